@@ -1,0 +1,207 @@
+"""From polars columns to a checked batch of numpy arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import NoReturn
+
+import numpy as np
+import polars as pl
+
+from polars_npq._engine.keys import Dictionary
+from polars_npq._engine.method import Dtypes, Input, Support
+from polars_npq._engine.rows import Batch
+from polars_npq._types import Array
+
+_ORDER_ONLY = ("ordered", "ranked")
+_TEXT = (pl.String, pl.Categorical, pl.Enum)
+
+
+def slot(name: str) -> str:
+    """Return the private column name under which an input travels."""
+    return f"__npq_{name}"
+
+
+def shown(expr: pl.Expr) -> str:
+    """Return the name by which messages call an expression."""
+    return expr.meta.output_name(raise_if_undetermined=False) or str(expr)
+
+
+@dataclass(frozen=True)
+class _Variable:
+    """One array of a batch: an input, or one field of an input that takes several."""
+
+    key: str
+    source: str
+    field: str | None
+    name: str
+    dtype: pl.DataType
+    kind: str
+    support: Support | None
+
+
+class Reader:
+    """Checks the inputs' dtypes once, and then turns frames into batches."""
+
+    def __init__(
+        self, inputs: Mapping[str, Input], names: Mapping[str, str], dtypes: Dtypes
+    ) -> None:
+        self._variables = list(_variables(inputs, names, dtypes))
+        self.names = {**names, **{v.key: v.name for v in self._variables}}
+        self.label_inputs = [key for key, i in inputs.items() if i.kind == "label"]
+
+    def read(
+        self, frame: pl.DataFrame, group: Array, labels: Mapping[str, Dictionary]
+    ) -> tuple[Batch, Array | None]:
+        """Return the usable rows, and their mask unless all rows are usable."""
+        arrays: dict[str, Array] = {}
+        ends: dict[str, Array] = {}
+        masks = []
+        for v in self._variables:
+            series = frame.get_column(v.source)
+            if v.field is not None:
+                series = series.struct.field(v.field)
+            if v.kind == "filter":
+                masks.append(series.cast(pl.Boolean).fill_null(False).to_numpy())
+            elif v.kind == "label":
+                arrays[v.key] = labels[v.key].encode(series.to_frame())
+                if series.has_nulls() or v.dtype.is_float():
+                    masks.append(_present(series))
+            elif v.dtype.is_temporal() or (v.kind == "ranked" and v.dtype == pl.Int64):
+                series = series.cast(v.dtype).to_physical().cast(pl.Int64)
+                if series.has_nulls():
+                    masks.append(_present(series))
+                    series = series.fill_null(0)
+                arrays[v.key] = series.to_numpy()
+            else:
+                values = arrays[v.key] = series.cast(pl.Float64).to_numpy()
+                ends[v.key] = _ends(values, v)
+                if v.kind != "complete" and np.isnan(ends[v.key]).any():
+                    masks.append(~np.isnan(values))
+                if v.kind == "weight" and not (ends[v.key] > 0).all():
+                    masks.append(values != 0)
+
+        batch = Batch(arrays, group)
+        used = np.logical_and.reduce(masks) if masks else None
+        if used is not None:
+            batch = batch.take(used)
+        for v in self._variables:
+            # The ends decide for all values between them, so most columns stop there.
+            if v.key in ends and _fault(ends[v.key], v):
+                if fault := _fault(batch[v.key], v):
+                    raise ValueError(fault)
+        return batch, used
+
+
+def constants(values: pl.Series, like: str, dtype: pl.DataType) -> Array:
+    """Return an argument's values as numbers to compare with the column `like`.
+
+    They are int64 in the column's unit if it is temporal, and float64 otherwise.
+    """
+    _check_dtype(Input(None, "ordered"), values.name, values.dtype)
+    values = values.cast(_comparable(values.name, values.dtype, like, dtype))
+    if not _present(values).all():
+        raise ValueError(f"{values.name} must have no null or NaN; got {values.to_list()}")
+    return as_numbers(values)
+
+
+def as_numbers(values: pl.Series) -> Array:
+    """Return int64 for temporal values and float64 for others, masked at nulls."""
+    kind = pl.Int64 if values.dtype.is_temporal() else pl.Float64
+    numbers = (values.to_physical() if kind == pl.Int64 else values).cast(kind)
+    data = numbers.fill_null(0).to_numpy()
+    return np.ma.array(data, mask=numbers.is_null().to_numpy()) if values.has_nulls() else data
+
+
+def _present(series: pl.Series) -> Array:
+    if series.dtype.is_float():
+        series = series.fill_nan(None)
+    return series.is_not_null().to_numpy()
+
+
+def _ends(values: Array, variable: _Variable) -> Array:
+    """Return the extremes that the checks need; NaN if any value is."""
+    if not len(values):
+        return values
+    if variable.kind in _ORDER_ONLY and variable.support is None:
+        return np.array([values.min()])
+    return np.array([values.min(), values.max()])
+
+
+def _fault(values: Array, variable: _Variable) -> str | None:
+    """Describe the first value that the input does not allow."""
+    rules = []
+    if variable.kind == "weight":
+        rules.append((~(values < 0), "weights must not be negative"))
+        rules.append((np.isfinite(values), "weights must be finite"))
+    elif variable.kind == "complete":
+        rules.append((np.isfinite(values), "values must be finite and not null"))
+    elif variable.kind == "finite":
+        rules.append((np.isfinite(values), "values must be finite for this method"))
+    if variable.support is not None:
+        rules.append((variable.support.holds(values), variable.support.rule))
+    for holds, rule in rules:
+        if not holds.all():
+            value = float(values[holds.argmin()])
+            found = "a null or NaN" if np.isnan(value) else repr(value)
+            return f'{rule}; column "{variable.name}" has {found}'
+    return None
+
+
+def _variables(
+    inputs: Mapping[str, Input], names: Mapping[str, str], dtypes: Dtypes
+) -> Iterator[_Variable]:
+    for key, spec in inputs.items():
+        dtype = dtypes[key]
+        parts: list[tuple[str | None, pl.DataType]] = [(None, dtype)]
+        if spec.several and isinstance(dtype, pl.Struct):
+            parts = list(pl.Schema(dtype.to_schema()).items())
+        for index, (field, part) in enumerate(parts):
+            name = names[key] if field is None else field
+            _check_dtype(spec, name, part)
+            if spec.like is not None:
+                part = _comparable(name, part, names[spec.like], dtypes[spec.like])
+            full_key = f"{key}.{index}" if spec.several else key
+            yield _Variable(
+                full_key, slot(key), field, name, part, spec.kind, spec.support
+            )
+
+
+def _check_dtype(spec: Input, name: str, dtype: pl.DataType) -> None:
+    def refuse(need: str, advice: str) -> NoReturn:
+        raise TypeError(f'column "{name}" must be {need}, but is {dtype}; {advice}')
+
+    if spec.kind == "label" or dtype in (pl.Boolean, pl.Null):
+        return
+    if spec.kind == "filter":
+        refuse("Boolean", f'compare it with something, as in pl.col("{name}") == 1')
+    if dtype.is_numeric() or (dtype.is_temporal() and spec.kind in _ORDER_ONLY):
+        return
+    if dtype in _TEXT:
+        as_text = "" if dtype == pl.String else ".cast(pl.String)"
+        cast = (
+            f'mend it with pl.col("{name}"){as_text}.cast(pl.Float64), after '
+            '.str.replace_all(",", "") if commas separate its thousands'
+        )
+        refuse("numeric", spec.text_advice or cast)
+    if dtype.is_temporal():
+        unit = "total_seconds(fractional=True)" if dtype == pl.Duration else 'epoch("s")'
+        convert = "cast(pl.Int64)" if dtype == pl.Time else f"dt.{unit}"
+        refuse("numeric", f'give it a unit, as in pl.col("{name}").{convert}')
+    refuse("numeric", "pass one column of numbers")
+
+
+def _comparable(
+    name: str, dtype: pl.DataType, other_name: str, other: pl.DataType
+) -> pl.DataType:
+    """Return the dtype in which a column can be compared with another."""
+    if pl.Null in (dtype, other) or not (dtype.is_temporal() or other.is_temporal()):
+        return dtype
+    pair = {dtype.base_type(), other.base_type()}
+    if len(pair) == 1 or pair == {pl.Date, pl.Datetime}:
+        return other
+    raise TypeError(
+        f'column "{name}" is {dtype} and cannot be compared with "{other_name}", '
+        f"which is {other}; cast one to the other's dtype"
+    )

@@ -1,0 +1,163 @@
+"""Rows that stay in their sources and are read again for each pass."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import Any, TypeVar
+
+import numpy as np
+
+from polars_npq._engine.memory import MemoryRows, fold_in_threads, summaries_that_fit
+from polars_npq._engine.passes import Passes
+from polars_npq._engine.rows import (
+    WORKING_COPIES,
+    Batch,
+    Fold,
+    Rows,
+    concatenate,
+    transformed,
+)
+from polars_npq._engine.sources import Source, SpooledSource
+from polars_npq._errors import OverBudgetError, source_changed
+
+S = TypeVar("S")
+R = TypeVar("R")
+Split = Callable[[Any], Iterator[Batch]]
+
+# An odd constant whose bits are well mixed: 2**64 over the golden ratio.
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+# How many partitions may hold gathered rows that the caller has not yet counted.
+_GATHERS_AT_ONCE = 64
+
+
+def fingerprint(batch: Batch) -> int:
+    """Return a hash of the rows that adds up over batches, whatever their order."""
+    mixed = batch.group.astype(np.uint64)
+    mixed += _MIXER
+    for array in batch.columns.values():
+        mixed ^= array.view(np.uint64)
+        mixed *= _MIXER
+        mixed ^= mixed >> np.uint64(32)
+    return int(mixed.sum())
+
+
+@dataclass
+class Witness:
+    """Remembers the first whole pass, and raises if a later one differs."""
+
+    seen: int | None = None
+
+    def confirm(self, total: int) -> None:
+        total %= 1 << 64
+        if self.seen not in (None, total):
+            raise source_changed()
+        self.seen = total
+
+
+@dataclass(frozen=True)
+class _Pipeline:
+    """From a source's frames to a kernel's batches. It travels to the workers."""
+
+    read: Callable[[Any], Batch]
+    transforms: Sequence[Callable[[Batch], Batch]]
+    batch_rows: int
+    witnessed: bool
+
+    def split(self, frame: Any, prints: list[int]) -> Iterator[Batch]:
+        for batch in self.read(frame).slices(self.batch_rows):
+            if self.witnessed:
+                prints.append(fingerprint(batch))
+            yield transformed(batch, self.transforms)
+
+
+@dataclass(frozen=True)
+class StreamedRows(Rows):
+    sources: Sequence[Source]
+    columns: Sequence[str] | None
+    read: Callable[[Any], Batch]
+    passes: Passes
+    # None for rows that this package stored itself, which cannot change.
+    witness: Witness | None = field(default_factory=Witness)
+
+    def _pipeline(self) -> _Pipeline:
+        witnessed = self.witness is not None
+        return _Pipeline(self.read, self.transforms, self.context.batch_rows, witnessed)
+
+    def _pass(
+        self, consume: Callable[[Iterator[Any], Split], R], at_once: int
+    ) -> Iterator[R]:
+        pipeline = self._pipeline()
+
+        def task(frames: Iterator[Any]) -> tuple[R, int]:
+            prints: list[int] = []
+            with np.errstate(all="ignore"):
+                result = consume(frames, lambda frame: pipeline.split(frame, prints))
+            return result, sum(prints)
+
+        total = 0
+        try:
+            for result, part in self.passes.run(
+                task, self.sources, at_once, self.columns
+            ):
+                total += part
+                yield result
+        except IndexError:
+            # Rows that an earlier pass never saw may fall outside a kernel's tables.
+            if self.transforms:
+                replace(self, transforms=()).fold(Fold(tuple, lambda *_: None))
+            raise
+        self.confirm(total)
+
+    def confirm(self, total: int) -> None:
+        """Check the summed fingerprints of a whole pass."""
+        if self.witness is not None:
+            self.witness.confirm(total)
+
+    def fold(self, fold: Fold[S]) -> S:
+        at_once = summaries_that_fit(self, fold)
+
+        def consume(frames: Iterator[Any], split: Split) -> S:
+            return fold_in_threads(fold, frames, split, at_once)
+
+        return reduce(fold.merge, self._pass(consume, at_once))
+
+    def scan(self) -> Iterator[Batch]:
+        pipeline = self._pipeline()
+        prints: list[int] = []
+        for frame in self.passes.frames(self.sources, self.columns):
+            yield from pipeline.split(frame, prints)
+        self.confirm(sum(prints))
+
+    def load(self) -> Batch:
+        room = self.context.budget // WORKING_COPIES
+
+        def consume(frames: Iterator[Any], split: Split) -> Batch:
+            return _collect((b for frame in frames for b in split(frame)), room)
+
+        return _collect(self._pass(consume, _GATHERS_AT_ONCE), room)
+
+    def cached(self) -> Rows:
+        return self
+
+    def held(self) -> Rows:
+        return MemoryRows(self.n_groups, self.context, [self.load()])
+
+    def in_order(self, step: Callable[[Batch], Batch], n_groups: int) -> Rows:
+        # A source need not come in the same order twice, so the outcome goes to disk.
+        source = SpooledSource.of(map(step, self.scan()))
+        here = replace(self.passes, executor=None)
+        return StreamedRows(
+            n_groups, self.context, [source], None, lambda batch: batch, here, None
+        )
+
+
+def _collect(batches: Iterator[Batch], room: int) -> Batch:
+    kept: list[Batch] = []
+    for batch in batches:
+        room -= batch.nbytes
+        if room < 0:
+            raise OverBudgetError("the rows")
+        kept.append(batch)
+    return concatenate(kept)

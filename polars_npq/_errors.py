@@ -1,0 +1,18 @@
+"""The package's warning and its private errors."""
+
+
+class NpqWarning(UserWarning):
+    """A result is null or doubtful, for the reason in the message."""
+
+
+class OverBudgetError(MemoryError):
+    """Work does not fit the memory limit. The engine retries with fewer groups."""
+
+
+def source_changed() -> RuntimeError:
+    """Return the error for a LazyFrame that gave other rows on a later pass."""
+    return RuntimeError(
+        "the source changed between passes over it (a rewritten file, an unseeded "
+        "sample, or a sum that rounds differently on each run); write it once with "
+        "sink_parquet and scan that file, or collect it first"
+    )

@@ -1,0 +1,1 @@
+"""Fractile groups, conditional quantiles and their tests (Bhattacharya, 1963)."""

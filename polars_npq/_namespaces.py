@@ -1,0 +1,94 @@
+"""The `npq` namespaces, composed from the topics."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from concurrent.futures import Executor
+
+import polars as pl
+
+from polars_npq._engine.method import Column, column
+from polars_npq._engine.namespace import FrameT
+from polars_npq._engine.settings import Settings
+from polars_npq._fractiles.api import FractileExpr, FractileFrame
+from polars_npq._quantiles.api import QuantileExpr, QuantileFrame
+
+
+class ExprNamespace(QuantileExpr, FractileExpr):
+    """The methods of `pl.col("y").npq`."""
+
+
+class FrameNamespace(QuantileFrame[FrameT], FractileFrame[FrameT]):
+    """The methods of `frame.npq`, for a DataFrame or a LazyFrame."""
+
+
+pl.api.register_expr_namespace("npq")(ExprNamespace)
+pl.api.register_dataframe_namespace("npq")(FrameNamespace)
+pl.api.register_lazyframe_namespace("npq")(FrameNamespace)
+
+
+def expr(y: Column) -> ExprNamespace:
+    """Return `pl.col(y).npq`, typed so that editors and type checkers can see it.
+
+    Examples
+    --------
+    >>> pl.DataFrame({"y": [3, 1, 2]}).select(npq.expr("y").quantile(0.5)).item()
+    """
+    return ExprNamespace(column("y", y))
+
+
+def frame(frame: FrameT) -> FrameNamespace[FrameT]:
+    """Return `frame.npq`, typed so that editors and type checkers can see it.
+
+    Examples
+    --------
+    >>> npq.frame(pl.DataFrame({"y": [3, 1, 2]})).quantile("y", 0.5).rows()
+    """
+    if not isinstance(frame, pl.DataFrame | pl.LazyFrame):
+        raise TypeError(
+            f"frame must be a polars DataFrame or LazyFrame; got {type(frame).__name__}"
+        )
+    return FrameNamespace(frame)
+
+
+def partitioned(
+    frames: Iterable[pl.LazyFrame], *, executor: Executor
+) -> FrameNamespace[pl.LazyFrame]:
+    """Return the frame namespace over several LazyFrames, taken as one table.
+
+    Each pass sends one task per partition to the executor, and merges their summaries
+    here. Methods that need row order read the partitions here, in turn.
+
+    Parameters
+    ----------
+    frames
+        The partitions, in order, all with one schema. They should scan files that both
+        the workers and the caller can read. Expressions in a call are evaluated on each
+        partition alone, so they should be elementwise.
+    executor
+        Any `concurrent.futures.Executor`; for Dask, `client.get_executor()`.
+
+    Examples
+    --------
+    >>> from concurrent.futures import ThreadPoolExecutor
+    >>> parts = [pl.LazyFrame({"y": [1, 5]}), pl.LazyFrame({"y": [2, 9, 7]})]
+    >>> with ThreadPoolExecutor(2) as pool:
+    ...     npq.partitioned(parts, executor=pool).quantile("y", 0.5).collect().rows()
+    """
+    if not isinstance(executor, Executor):
+        raise TypeError(
+            "executor must be a concurrent.futures.Executor (for a Dask client, pass "
+            f"client.get_executor()); got {type(executor).__name__}"
+        )
+    parts = [frames] if isinstance(frames, pl.LazyFrame | pl.DataFrame) else list(frames)
+    if not parts:
+        raise ValueError("frames must have at least one LazyFrame; got none")
+    for index, part in enumerate(parts):
+        if not isinstance(part, pl.LazyFrame):
+            raise TypeError(f"frames must be LazyFrames; got a {type(part).__name__}")
+        if part.collect_schema() != parts[0].collect_schema():
+            raise ValueError(
+                f"frames must share one schema; partition 0 has "
+                f"{parts[0].collect_schema()} and partition {index} {part.collect_schema()}"
+            )
+    return FrameNamespace(parts[0])._derive(parts, Settings(executor=executor))

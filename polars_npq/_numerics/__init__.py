@@ -1,0 +1,1 @@
+"""Selection, segment arithmetic and distribution functions, on numpy and scipy."""

@@ -1,0 +1,1 @@
+"""Weighted group quantiles and their intervals."""

@@ -1,0 +1,97 @@
+"""The calls of this topic: argument checks, inputs and result schemas."""
+
+from __future__ import annotations
+
+import numpy as np
+import polars as pl
+
+from polars_npq import _checks
+from polars_npq._checks import Probabilities
+from polars_npq._engine.method import (
+    COUNT,
+    Column,
+    Dtypes,
+    Input,
+    Method,
+    Plan,
+    spread_dtype,
+    spread_unit,
+    value_dtype,
+    weight_input,
+)
+from polars_npq._engine.results import Table
+from polars_npq._engine.rows import Rows
+from polars_npq._numerics.selection import Distribution
+from polars_npq._quantiles.estimates import UNWEIGHTED_ONLY, QuantileMethod, quantiles
+from polars_npq._quantiles.intervals import NO_LIMIT, Center, intervals
+from polars_npq._survey.api import Survey, design_inputs, sampling_of
+
+
+def check_method(method: QuantileMethod, *, weighted: bool) -> None:
+    _checks.choice("method", method, QuantileMethod)
+    if weighted and method in UNWEIGHTED_ONLY:
+        raise ValueError(
+            "with weights, method must be 'inverted_cdf' or 'averaged_inverted_cdf'; "
+            f"got {method!r}"
+        )
+
+
+def quantile(
+    p: Probabilities, weights: Column | None, method: QuantileMethod, *, bare: bool
+) -> Method:
+    shares = _checks.probabilities("p", p, ends=True)
+    check_method(method, weighted=weights is not None)
+    lone = bare and np.ndim(p) == 0 and len(shares) == 1
+
+    def kernel(rows: Rows) -> Table:
+        values = quantiles(Distribution(rows, "y", rows.weight), shares, method)
+        fields = {"p": shares, "quantile": values}
+        return Table.from_grid(rows.n_groups, len(shares), fields)
+
+    def plan(dtypes: Dtypes) -> Plan:
+        fields = {"quantile": value_dtype(dtypes["y"])}
+        if bare:
+            return Plan("record" if lone else "table", fields, kernel, bare=True)
+        return Plan("table", {"p": pl.Float64, **fields}, kernel)
+
+    return Method("quantile", {"y": Input(None, "ordered"), **weight_input(weights)}, plan)
+
+
+def quantile_interval(
+    p: Probabilities,
+    weights: Column | None,
+    confidence: float,
+    center: Center,
+    survey: Survey | None = None,
+    where: Column | None = None,
+) -> Method:
+    shares = _checks.probabilities("p", p)
+    confidence = _checks.probability("confidence", confidence)
+    _checks.choice("center", center, Center)
+
+    def plan(dtypes: Dtypes) -> Plan:
+        sampling = sampling_of(survey, dtypes)
+
+        def kernel(rows: Rows) -> Table:
+            distribution = Distribution(rows, "y", rows.weight)
+            levels = np.full(rows.n_groups, confidence)
+            found = intervals(
+                rows, distribution, shares, levels, center=center, sampling=sampling
+            )
+            rows.warn(found.lacking, NO_LIMIT)
+            fields = {
+                "p": shares,
+                "quantile": found.quantile,
+                "lower": found.lower,
+                "upper": found.upper,
+                "se": found.se * spread_unit(dtypes["y"]),
+                "n": distribution.n[:, None],
+            }
+            return Table.from_grid(rows.n_groups, len(shares), fields)
+
+        values = dict.fromkeys(("quantile", "lower", "upper"), value_dtype(dtypes["y"]))
+        se = spread_dtype(dtypes["y"])
+        return Plan("table", {"p": pl.Float64, **values, "se": se, "n": COUNT}, kernel)
+
+    inputs = {"y": Input(None, "ordered"), **design_inputs(weights, survey, where)}
+    return Method("quantile_interval", inputs, plan)

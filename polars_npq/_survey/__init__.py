@@ -1,0 +1,1 @@
+"""Design-based variance, used by the topics."""

@@ -1,0 +1,90 @@
+"""Variables z whose weighted means are wanted, and how their sums are tallied."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from polars_npq._engine.rows import Batch
+from polars_npq._numerics.bins import Bins
+from polars_npq._numerics.segments import add_at
+from polars_npq._types import Array
+
+Tally = Callable[[Array, Array | None], None]
+
+# Up to this many thresholds, comparing with each is faster than a search.
+_FEW_THRESHOLDS = 3
+
+
+class Sums(NamedTuple):
+    """Σw, Σwz and Σwz², with the variables z along the last axis."""
+
+    weight: Array
+    first: Array
+    second: Array
+
+
+class Measure(Protocol):
+    slots: int
+
+    def tally(self, batch: Batch, cell: Array) -> Tally:
+        """Return a function that adds weights to a flat (cells, slots) table."""
+        ...
+
+    def sums(self, table: Array) -> Sums:
+        """Read a table whose last axis is the slots."""
+        ...
+
+
+class AtMost:
+    """The indicators of `value ≤ threshold`, for ascending (groups, m) thresholds."""
+
+    def __init__(self, value: str, thresholds: Array) -> None:
+        n_groups, m = thresholds.shape
+        self.slots = m + 1
+        self._value = value
+        self._columns = np.ascontiguousarray(thresholds.T)
+        self._bins: Bins | None = None
+        if m > _FEW_THRESHOLDS:
+            offsets = np.arange(n_groups + 1) * m
+            self._bins = Bins(thresholds.ravel(), offsets, closed="right")
+
+    def tally(self, batch: Batch, cell: Array) -> Tally:
+        values = batch[self._value]
+        if self._bins is None:
+            slot = cell * self.slots
+            for threshold in self._columns:
+                slot += values > batch.of(threshold)
+        else:
+            slot = self._bins.index(values, batch.group)
+            slot += (cell - batch.group) * self.slots
+        return lambda table, weights: add_at(table, slot, weights)
+
+    def sums(self, table: Array) -> Sums:
+        running = np.cumsum(table, axis=-1)
+        return Sums(running[..., -1:], running[..., :-1], running[..., :-1])
+
+
+class Deviation:
+    """The value less a centre for its group, which keeps the squares accurate."""
+
+    slots = 3
+
+    def __init__(self, value: str, centre: Array) -> None:
+        self._value, self._centre = value, centre
+
+    def tally(self, batch: Batch, cell: Array) -> Tally:
+        z = batch[self._value] - batch.of(self._centre)
+        slot = cell * self.slots
+
+        def add(table: Array, weights: Array | None) -> None:
+            weighted = z if weights is None else weights * z
+            for power, term in enumerate((weights, weighted, weighted * z)):
+                add_at(table, slot + power, term)
+
+        return add
+
+    def sums(self, table: Array) -> Sums:
+        return Sums(table[..., :1], table[..., 1:2], table[..., 2:])

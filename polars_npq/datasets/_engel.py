@@ -1,0 +1,20 @@
+"""Engel's food-expenditure data."""
+
+from __future__ import annotations
+
+from importlib.resources import files
+
+import polars as pl
+
+
+def engel() -> pl.DataFrame:
+    """Return the yearly `income` and `foodexp` of 235 Belgian households, in francs.
+
+    Ernst Engel published the data in 1857, and Koenker and Bassett (1982) used it for
+    quantile regression. It is in the public domain; this copy is from statsmodels.
+
+    Examples
+    --------
+    >>> npq.datasets.engel().head(2)
+    """
+    return pl.read_csv(files("polars_npq.datasets").joinpath("engel.csv").read_bytes())

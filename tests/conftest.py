@@ -1,0 +1,35 @@
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+
+from polars_npq._numerics import ladders
+
+REFERENCE_DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+@pytest.fixture
+def reference_data():
+    """Read a published data set that the project may not ship, or skip."""
+
+    def read(name):
+        path = REFERENCE_DATA / f"{name}.csv"
+        if not path.exists():
+            pytest.skip(f"the reference data set {name} is not beside the checkout")
+        return pl.read_csv(path, infer_schema_length=None)
+
+    return read
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(20240607)
+
+
+@pytest.fixture(params=["sorted", "narrowed"])
+def either_selection(request, monkeypatch):
+    """Run a test twice: as small data goes, and on the path that large data takes."""
+    if request.param == "narrowed":
+        monkeypatch.setattr(ladders, "SORT_ROWS", 0)
+        monkeypatch.setattr(ladders, "SORT_GROUP_ROWS", 2)

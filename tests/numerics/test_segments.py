@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+
+from polars_npq._numerics import segments
+from polars_npq._numerics.bins import Bins
+from tests.samples import SHAPES
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("n_groups", [1, 5, 40_000])
+@pytest.mark.parametrize(("closed", "side"), [("left", "right"), ("right", "left")])
+def test_bins_match_searchsorted(rng, shape, n_groups, closed, side):
+    offsets = segments.offsets_of(rng.integers(0, 9, n_groups))
+    edges = SHAPES[shape](rng, offsets[-1])
+    edges = edges[np.lexsort((edges, segments.groups_of(offsets)))]
+    values = np.concatenate([SHAPES[shape](rng, 300), edges[:30].repeat(5), [0.0, -0.0]])
+    group = rng.integers(min(n_groups, 9), size=len(values))
+    with np.errstate(all="ignore"):
+        got = Bins(edges, offsets, closed=closed).index(values, group)
+    want = [
+        offsets[g] + g + np.searchsorted(edges[offsets[g] : offsets[g + 1]], value, side)
+        for value, g in zip(values, group, strict=True)
+    ]
+    assert got.tolist() == want
+
+
+@pytest.mark.parametrize("n_groups", [1, 3, 200_000])
+def test_sort_order_matches_lexsort(rng, n_groups):
+    values, group = rng.normal(size=100_000), rng.integers(n_groups, size=100_000)
+    order, offsets = segments.sort_order(values, group, n_groups)
+    assert np.array_equal(order, np.lexsort((values, group)))
+    assert np.array_equal(np.diff(offsets), np.bincount(group, minlength=n_groups))
