@@ -40,7 +40,13 @@ def timed(function, repeats=5):
 
 def heading(title, *columns):
     columns = columns or ("job", "ours", "fastest peer", "speed-up", "target")
-    print(f"\n## {title}\n\n| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|")
+    print(
+        f"\n## {title}\n\n| "
+        + " | ".join(columns)
+        + " |\n"
+        + "|---" * len(columns)
+        + "|"
+    )
 
 
 def row(*cells):
@@ -73,7 +79,13 @@ def race(job, ours, peers, target, same=equal):
             same(answer, theirs)
         verdict = goal(f"{target:g}×", best / seconds >= target) if target else "none"
         title = f"{job}, {form}" if form else job
-        row(title, f"{seconds:.3f} s", f"{fastest}, {best:.3f} s", f"{best / seconds:.1f}×", verdict)
+        row(
+            title,
+            f"{seconds:.3f} s",
+            f"{fastest}, {best:.3f} s",
+            f"{best / seconds:.1f}×",
+            verdict,
+        )
         times.append(seconds)
     return times
 
@@ -111,7 +123,9 @@ def capped(code, files):
     Returns the seconds, the peak resident MiB and the answer.
     """
     script = _CAPPED.format(cap=CAP, files=files, code=textwrap.dedent(code))
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True
+    )
     if done.returncode:
         raise RuntimeError(f"failed under the cap:\n{code}\n{done.stderr[-3000:]}")
     return json.loads(done.stdout)

@@ -30,8 +30,12 @@ def weighted_peers(df, by=None):
         picked = pl.col("y").gather(share.search_sorted(pl.Series(P)))
         if not by:
             return df.select("y", "w").sort("y").select(picked)["y"].to_numpy()
-        ranked = df.select(by, "y", "w").sort(by, "y").with_columns(share=share.over(by))
-        firsts = [pl.col("y").filter(pl.col("share") >= p).first().alias(str(p)) for p in P]
+        ranked = (
+            df.select(by, "y", "w").sort(by, "y").with_columns(share=share.over(by))
+        )
+        firsts = [
+            pl.col("y").filter(pl.col("share") >= p).first().alias(str(p)) for p in P
+        ]
         return ranked.group_by(by).agg(firsts).sort(by).drop(by).to_numpy().ravel()
 
     def with_duckdb():
@@ -51,7 +55,9 @@ def weighted_peers(df, by=None):
 
     database = duckdb.connect()
     database.sql("set enable_progress_bar = false")
-    database.from_arrow(df.select("y", "w", *([by] if by else [])).to_arrow()).create("data")
+    database.from_arrow(df.select("y", "w", *([by] if by else [])).to_arrow()).create(
+        "data"
+    )
     peers = {"polars": with_polars, "DuckDB": with_duckdb}
     return peers if by else {**peers, "numpy": with_numpy}
 
@@ -78,7 +84,12 @@ def fractiles(df):
         return df.npq.fractile_quantiles("y", "x", p, k=100)["quantile"].to_numpy()
 
     ours = {"frame": frame, "expression": expression}
-    race("100 fractiles × 3 quantiles, with intervals", ours, {"polars": with_polars}, 1.2)
+    race(
+        "100 fractiles × 3 quantiles, with intervals",
+        ours,
+        {"polars": with_polars},
+        1.2,
+    )
 
 
 def main():
@@ -91,7 +102,12 @@ def main():
         race(f"the same in {n_groups:,} groups", ours, peers, target)
     fractiles(df)
     race("5 unweighted quantiles", our_forms(df, None), own_quantile(df, P), 0.5)
-    race("1 unweighted median", our_forms(df, None, p=[0.5]), own_quantile(df, [0.5]), 0.5)
+    race(
+        "1 unweighted median",
+        our_forms(df, None, p=[0.5]),
+        own_quantile(df, [0.5]),
+        0.5,
+    )
 
     heading("Awkward values", "job", "ours", "against the plain case", "target")
     plain, _ = timed(our_forms(df, "w")["frame"])

@@ -14,6 +14,9 @@ from polars_npq._types import Array
 
 Probabilities: TypeAlias = float | Sequence[float] | Array
 
+# Lets thirds be written to seven decimals.
+_SUM_TOLERANCE = 1e-6
+
 
 def is_number(value: object) -> bool:
     return isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool)
@@ -86,3 +89,17 @@ def listed(name: str, value: Any) -> list[Any]:
 def probabilities(name: str, value: Any, *, ends: bool = False) -> Array:
     """Return one probability, or a sequence of them, as an array."""
     return np.array([probability(name, v, ends=ends) for v in listed(name, value)])
+
+
+def seed(value: Any) -> int:
+    return integer("seed", value, least=0, most=(1 << 64) - 1)
+
+
+def shares(name: str, values: Iterable[Any], *, ends: bool = True) -> Array:
+    """Return probabilities that sum to 1."""
+    found = np.array([probability(name, v, ends=ends) for v in values])
+    if abs(found.sum() - 1) > _SUM_TOLERANCE:
+        raise ValueError(
+            f"{name} must sum to 1; got {found.tolist()}, which sums to {found.sum():.10g}"
+        )
+    return found / found.sum()

@@ -7,18 +7,39 @@ from concurrent.futures import Executor
 
 import polars as pl
 
+from polars_npq._cpit.api import CpitExpr, CpitFrame
 from polars_npq._engine.method import Column, column
 from polars_npq._engine.namespace import FrameT
 from polars_npq._engine.settings import Settings
 from polars_npq._fractiles.api import FractileExpr, FractileFrame
 from polars_npq._quantiles.api import QuantileExpr, QuantileFrame
+from polars_npq._randomized_response.api import (
+    RandomizedResponseExpr,
+    RandomizedResponseFrame,
+)
+from polars_npq._sequential.api import SequentialExpr, SequentialFrame
+from polars_npq._tilt.api import TiltExpr, TiltFrame
 
 
-class ExprNamespace(QuantileExpr, FractileExpr):
+class ExprNamespace(
+    QuantileExpr,
+    FractileExpr,
+    CpitExpr,
+    RandomizedResponseExpr,
+    TiltExpr,
+    SequentialExpr,
+):
     """The methods of `pl.col("y").npq`."""
 
 
-class FrameNamespace(QuantileFrame[FrameT], FractileFrame[FrameT]):
+class FrameNamespace(
+    QuantileFrame[FrameT],
+    FractileFrame[FrameT],
+    CpitFrame[FrameT],
+    RandomizedResponseFrame[FrameT],
+    TiltFrame[FrameT],
+    SequentialFrame[FrameT],
+):
     """The methods of `frame.npq`, for a DataFrame or a LazyFrame."""
 
 
@@ -80,7 +101,9 @@ def partitioned(
             "executor must be a concurrent.futures.Executor (for a Dask client, pass "
             f"client.get_executor()); got {type(executor).__name__}"
         )
-    parts = [frames] if isinstance(frames, pl.LazyFrame | pl.DataFrame) else list(frames)
+    parts = (
+        [frames] if isinstance(frames, pl.LazyFrame | pl.DataFrame) else list(frames)
+    )
     if not parts:
         raise ValueError("frames must have at least one LazyFrame; got none")
     for index, part in enumerate(parts):

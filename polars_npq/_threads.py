@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import TypeVar
 
 import numpy as np
@@ -13,9 +14,20 @@ import polars as pl
 T = TypeVar("T")
 R = TypeVar("R")
 
+# A few columns of this many rows, with their temporaries, stay in the CPU's cache.
+BATCH_ROWS = 1 << 17
+# glibc reuses freed blocks only up to the largest that it has seen freed, 32 MiB at most.
+_REUSED_BYTES = 30 << 20
+
 
 def thread_count() -> int:
     return pl.thread_pool_size()
+
+
+@cache
+def _keep_temporaries_mapped() -> None:
+    """Free one large block, or each batch's temporaries would fault in fresh pages."""
+    np.empty(_REUSED_BYTES, dtype=np.uint8)
 
 
 def share_out(
@@ -25,6 +37,7 @@ def share_out(
 
     The threads live for one call, so that calls may nest and a fork is safe.
     """
+    _keep_temporaries_mapped()
     stream = iter(items)
     lock = threading.Lock()
     failed = threading.Event()
@@ -63,3 +76,9 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
 
     share_out(work, range(len(items)), min(len(items), thread_count()))
     return [results[index] for index in range(len(items))]
+
+
+def in_slices(function: Callable[[slice], R], n: int) -> list[R]:
+    """Call a function on cache-sized slices of `n` rows, in threads; at least once."""
+    starts = range(0, max(n, 1), BATCH_ROWS)
+    return parallel_map(function, [slice(i, min(i + BATCH_ROWS, n)) for i in starts])

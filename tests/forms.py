@@ -27,7 +27,9 @@ def quietly():
 
 
 def tuned(namespace, **settings):
-    return namespace._derive(namespace._frames, replace(namespace._settings, **settings))
+    return namespace._derive(
+        namespace._frames, replace(namespace._settings, **settings)
+    )
 
 
 def streamed(frame, batch_rows=7, **settings):
@@ -56,7 +58,11 @@ def by_expression(df, method, y, /, *args, by=None, engine="in-memory", **kwargs
         p = list(args[0]) if isinstance(args[0], list) else [args[0]]
         expr = target.npq.quantile(p, **kwargs)
     expr = expr.alias("result")
-    lf = lf.group_by(keys).agg(expr).sort(keys, nulls_last=True) if keys else lf.select(expr)
+    lf = (
+        lf.group_by(keys).agg(expr).sort(keys, nulls_last=True)
+        if keys
+        else lf.select(expr)
+    )
     out = lf.collect(engine=engine)
     if method == "quantile":
         out = out.with_columns(p=pl.lit(p, pl.List(pl.Float64))).explode("p", "result")

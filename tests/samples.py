@@ -11,12 +11,16 @@ SHAPES = {
     "zero or positive": lambda rng, n: rng.lognormal(size=n) * (rng.random(n) < 0.6),
     "outliers": lambda rng, n: rng.normal(size=n) * rng.choice([1, 1e300, 1e-300], n),
     "last digits": lambda rng, n: 1e9 + rng.integers(0, 40, n) * 2.0**-23,
-    "infinite": lambda rng, n: np.where(rng.random(n) < 0.1, np.inf, 1) * rng.normal(size=n),
+    "infinite": lambda rng, n: (
+        np.where(rng.random(n) < 0.1, np.inf, 1) * rng.normal(size=n)
+    ),
 }
 
 
 def with_holes(rng, values, share=0.08):
-    return pl.Series(values).scatter(np.flatnonzero(rng.random(len(values)) < share), None)
+    return pl.Series(values).scatter(
+        np.flatnonzero(rng.random(len(values)) < share), None
+    )
 
 
 def awkward(rng, n=160, shape="normal"):

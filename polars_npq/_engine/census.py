@@ -36,14 +36,18 @@ class Census:
 
     def take(self, frames: Iterator[pl.DataFrame]) -> Census:
         """Return a census like this one of the frames."""
-        census = Census(self.keys, self.label_inputs, self.most_groups, self.label_bytes)
+        census = Census(
+            self.keys, self.label_inputs, self.most_groups, self.label_bytes
+        )
         random = np.random.default_rng(0)
         for frame in frames:
             census.n_rows += frame.height
             if self.keys:
                 keys = frame.select(self.keys)
                 size = -(-keys.height // census._stride)
-                census._sample.append(keys[random.integers(keys.height or 1, size=size)])
+                census._sample.append(
+                    keys[random.integers(keys.height or 1, size=size)]
+                )
                 if not census.too_many:
                     census._found.append(distinct(keys))
             for name in self.label_inputs:

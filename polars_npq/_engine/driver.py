@@ -24,7 +24,12 @@ from polars_npq._engine.ranges import KeyRanges
 from polars_npq._engine.results import PerRow
 from polars_npq._engine.rows import WORKING_COPIES, Batch, one_group
 from polars_npq._engine.settings import Settings
-from polars_npq._engine.sources import FilteredSource, Source, SpooledSource, frame_bytes
+from polars_npq._engine.sources import (
+    FilteredSource,
+    Source,
+    SpooledSource,
+    frame_bytes,
+)
 from polars_npq._engine.spill import Spill
 from polars_npq._engine.streamed import StreamedRows, fingerprint
 from polars_npq._errors import OverBudgetError
@@ -70,11 +75,12 @@ class Driver:
         try:
             yield from self._run(sources, self._passes, None)
         except OverBudgetError as error:
+            advice = self._job.plan.memory_advice
             raise MemoryError(
                 f"{self._job.name} cannot fit {error} in the memory limit of "
                 f"{self._job.budget:,} bytes; raise it with "
                 "npq.using(memory_limit=...), or make the groups smaller with by= "
-                "or a filter"
+                f"or a filter{advice and '; ' + advice}"
             ) from None
 
     def _run(

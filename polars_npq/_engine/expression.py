@@ -28,7 +28,12 @@ def _build(method: Method, typed: Sequence[tuple[pl.Expr, pl.DataType]]) -> pl.E
     types = {key: dtype for key, (_, dtype) in zip(method.inputs, typed, strict=True)}
     names = {key: shown(expr) for key, expr in inputs.items()}
     name = next(names[key] for key, i in method.inputs.items() if i.expr is None)
-    job = Job(method.name, Reader(method.inputs, names, types), method.plan(types))
+    job = Job(
+        method.name,
+        Reader(method.inputs, names, types),
+        method.plan(types),
+        whole_input=False,
+    )
     packed = pl.struct([expr.alias(slot(key)) for key, expr in inputs.items()])
     # Each list is one whole group, so the call is elementwise and polars may batch it.
     result = packed.implode().map_batches(
@@ -45,7 +50,9 @@ def _is_bare(plan: Plan) -> bool:
 
 
 def _dtype(plan: Plan) -> Dtype:
-    item = next(iter(plan.fields.values())) if _is_bare(plan) else pl.Struct(plan.fields)
+    item = (
+        next(iter(plan.fields.values())) if _is_bare(plan) else pl.Struct(plan.fields)
+    )
     return item if plan.shape == "record" else pl.List(item)
 
 

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import datetime as dt
+import numbers
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import polars as pl
 
 from polars_npq._engine.keys import Dictionary
-from polars_npq._engine.method import Dtypes, Input, Support
+from polars_npq._engine.method import Dtypes, Input, Support, fields_of, value_dtype
 from polars_npq._engine.rows import Batch
+from polars_npq._threads import in_slices
 from polars_npq._types import Array
 
 _ORDER_ONLY = ("ordered", "ranked")
+_NUMBER_TYPES = (numbers.Number, np.bool_)
+_VALUE_TYPES = (*_NUMBER_TYPES, dt.date, dt.time, dt.timedelta)
 _TEXT = (pl.String, pl.Categorical, pl.Enum)
 
 
@@ -77,7 +82,7 @@ class Reader:
             else:
                 values = arrays[v.key] = series.cast(pl.Float64).to_numpy()
                 ends[v.key] = _ends(values, v)
-                if v.kind != "complete" and np.isnan(ends[v.key]).any():
+                if v.kind not in ("complete", "sparse") and np.isnan(ends[v.key]).any():
                     masks.append(~np.isnan(values))
                 if v.kind == "weight" and not (ends[v.key] > 0).all():
                     masks.append(values != 0)
@@ -88,7 +93,9 @@ class Reader:
             batch = batch.take(used)
         for v in self._variables:
             # The ends decide for all values between them, so most columns stop there.
-            if v.key in ends and _fault(ends[v.key], v):
+            if v.key in ends and (
+                np.isnan(ends[v.key]).any() or _fault(ends[v.key], v)
+            ):
                 if fault := _fault(batch[v.key], v):
                     raise ValueError(fault)
         return batch, used
@@ -102,16 +109,52 @@ def constants(values: pl.Series, like: str, dtype: pl.DataType) -> Array:
     _check_dtype(Input(None, "ordered"), values.name, values.dtype)
     values = values.cast(_comparable(values.name, values.dtype, like, dtype))
     if not _present(values).all():
-        raise ValueError(f"{values.name} must have no null or NaN; got {values.to_list()}")
+        raise ValueError(
+            f"{values.name} must have no null or NaN; got {values.to_list()}"
+        )
     return as_numbers(values)
+
+
+def points(argument: str, items: Sequence[Any], dtype: pl.DataType) -> list[Array]:
+    """Return values, or tuples of them for a Struct, as `constants` by variable."""
+    variables = fields_of(dtype) or {"y": dtype}
+    count = len(variables)
+    tuples = [item if isinstance(item, tuple | list) else (item,) for item in items]
+    for item, parts in zip(items, tuples, strict=True):
+        if len(parts) != count:
+            raise ValueError(
+                f"{argument} must list points of {count} value(s); got {item!r}"
+            )
+        if not all(isinstance(part, _VALUE_TYPES) for part in parts):
+            raise TypeError(
+                f"{argument} must have numbers, dates or times; got {item!r}"
+            )
+    arrays = []
+    for j, (name, variable) in enumerate(variables.items()):
+        values = [
+            float(t[j]) if isinstance(t[j], _NUMBER_TYPES) else t[j] for t in tuples
+        ]
+        series = pl.Series(
+            argument, values, dtype=None if values else value_dtype(variable)
+        )
+        arrays.append(constants(series, name, variable))
+    return arrays
 
 
 def as_numbers(values: pl.Series) -> Array:
     """Return int64 for temporal values and float64 for others, masked at nulls."""
     kind = pl.Int64 if values.dtype.is_temporal() else pl.Float64
-    numbers = (values.to_physical() if kind == pl.Int64 else values).cast(kind)
-    data = numbers.fill_null(0).to_numpy()
-    return np.ma.array(data, mask=numbers.is_null().to_numpy()) if values.has_nulls() else data
+    data = (
+        (values.to_physical() if kind == pl.Int64 else values)
+        .cast(kind)
+        .fill_null(0)
+        .to_numpy()
+    )
+    return (
+        np.ma.array(data, mask=values.is_null().to_numpy())
+        if values.has_nulls()
+        else data
+    )
 
 
 def _present(series: pl.Series) -> Array:
@@ -125,8 +168,10 @@ def _ends(values: Array, variable: _Variable) -> Array:
     if not len(values):
         return values
     if variable.kind in _ORDER_ONLY and variable.support is None:
-        return np.array([values.min()])
-    return np.array([values.min(), values.max()])
+        return np.array(in_slices(lambda s: values[s].min(), len(values)))
+    return np.ravel(
+        in_slices(lambda s: (values[s].min(), values[s].max()), len(values))
+    )
 
 
 def _fault(values: Array, variable: _Variable) -> str | None:
@@ -156,7 +201,7 @@ def _variables(
         dtype = dtypes[key]
         parts: list[tuple[str | None, pl.DataType]] = [(None, dtype)]
         if spec.several and isinstance(dtype, pl.Struct):
-            parts = list(pl.Schema(dtype.to_schema()).items())
+            parts = list(fields_of(dtype).items())
         for index, (field, part) in enumerate(parts):
             name = names[key] if field is None else field
             _check_dtype(spec, name, part)
@@ -186,7 +231,9 @@ def _check_dtype(spec: Input, name: str, dtype: pl.DataType) -> None:
         )
         refuse("numeric", spec.text_advice or cast)
     if dtype.is_temporal():
-        unit = "total_seconds(fractional=True)" if dtype == pl.Duration else 'epoch("s")'
+        unit = (
+            "total_seconds(fractional=True)" if dtype == pl.Duration else 'epoch("s")'
+        )
         convert = "cast(pl.Int64)" if dtype == pl.Time else f"dt.{unit}"
         refuse("numeric", f'give it a unit, as in pl.col("{name}").{convert}')
     refuse("numeric", "pass one column of numbers")

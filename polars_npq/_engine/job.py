@@ -48,10 +48,17 @@ class Job:
     keys: Mapping[str, str] = field(default_factory=dict)
     batch_rows: int = Settings.batch_rows
     budget: int = UNLIMITED
+    whole_input: bool = True
     warned: set[str] = field(default_factory=set)
 
     def context(self, coding: Coding) -> Context:
-        return Context(self.reader.names, coding.labels(), self.budget, self.batch_rows)
+        return Context(
+            self.reader.names,
+            coding.labels(),
+            self.budget,
+            self.batch_rows,
+            self.whole_input,
+        )
 
     def coding_of(self, frame: pl.DataFrame) -> Coding:
         dictionaries, counts = {}, {}

@@ -7,6 +7,7 @@ import polars as pl
 
 from polars_npq._engine.rows import Labels
 from polars_npq._errors import source_changed
+from polars_npq._threads import in_slices
 from polars_npq._types import Array
 
 _CODE = "__npq_code"
@@ -29,7 +30,10 @@ def as_integers(keys: pl.DataFrame) -> Array | None:
 def _narrow_range(values: Array | None) -> range | None:
     if values is None:
         return None
-    low, high = int(values.min()), int(values.max())
+    ends = np.array(
+        in_slices(lambda s: (values[s].min(), values[s].max()), len(values))
+    )
+    low, high = int(ends.min()), int(ends.max())
     return range(low, high + 1) if high - low < _LOOKUP_RANGE else None
 
 
@@ -40,7 +44,13 @@ def distinct(keys: pl.DataFrame) -> pl.DataFrame:
     if values is None or span is None:
         return keys.unique()
     seen = np.zeros(len(span), dtype=bool)
-    seen[values - span.start if span.start else values] = True
+
+    def mark(part: slice) -> None:
+        # Once a short range is full, the other rows can add nothing.
+        if len(seen) > part.stop - part.start or not seen.all():
+            seen[values[part] - span.start] = True
+
+    in_slices(mark, len(values))
     key = keys.to_series()
     found = pl.Series(key.name, np.flatnonzero(seen) + span.start)
     physical = key.head(0).to_physical().dtype
@@ -83,9 +93,18 @@ class Dictionary:
         values = as_integers(keys) if self._lookup else None
         if self._lookup and values is not None:
             start, table = self._lookup
-            codes = values - start
-            codes += 1
-            table.take(codes, mode="clip", out=codes)
+            # The keys 0, 1, 2… are their own codes.
+            if (
+                start == 0
+                and values.view(np.uint64).max() < len(self) == len(table) - 2
+            ):
+                return values
+            codes = np.empty(len(values), dtype=np.intp)
+
+            def look_up(part: slice) -> None:
+                table.take(values[part] - start + 1, mode="clip", out=codes[part])
+
+            in_slices(look_up, len(values))
         elif keys.is_empty():
             return np.zeros(0, dtype=np.intp)
         else:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
-from typing import TypeVar
+from typing import Self, TypeVar
 
 from polars_npq._engine.rows import (
     WORKING_COPIES,
@@ -77,11 +77,19 @@ class MemoryRows(Rows):
         self.reserve(WORKING_COPIES * sum(p.nbytes for p in pieces), "the rows")
         return concatenate(pieces)
 
+    def renamed(self, **columns: str | None) -> Self:
+        view = super().renamed(**columns)
+        if self.transforms:
+            return view
+        # Renaming whole pieces keeps `load` free of copies.
+        pieces = [transformed(piece, view.transforms) for piece in self.pieces]
+        return replace(self, pieces=pieces)
+
     def cached(self) -> Rows:
         return MemoryRows(self.n_groups, self.context, self._mapped())
 
-    def held(self) -> Rows:
-        return MemoryRows(self.n_groups, self.context, [self.load()])
+    def holding(self, batch: Batch, n_groups: int) -> Rows:
+        return MemoryRows(n_groups, self.context, [batch])
 
     def in_order(self, step: Callable[[Batch], Batch], n_groups: int) -> Rows:
         return MemoryRows(n_groups, self.context, [step(b) for b in self.scan()])

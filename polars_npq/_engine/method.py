@@ -40,13 +40,16 @@ class Input:
     | `finite` | finite float64 |
     | `weight` | positive, finite float64; rows of zero weight are left out |
     | `complete` | finite float64; a null on a row that is used is an error |
+    | `sparse` | float64 with NaN for null; no row is left out |
     | `label` | positions in `rows.context.labels[name]`; a Struct is never null |
     | `filter` | nothing; rows where it is not true are left out |
     """
 
     # None stands for the column that the method is called on.
     expr: pl.Expr | None
-    kind: Literal["ordered", "ranked", "finite", "weight", "complete", "label", "filter"]
+    kind: Literal[
+        "ordered", "ranked", "finite", "weight", "complete", "sparse", "label", "filter"
+    ]
     # Takes a Struct or one column; the kernel reads them with `batch.many(name)`.
     several: bool = False
     support: Support | None = None
@@ -75,6 +78,8 @@ class Plan:
     fixed_order: bool = False
     # The kernel scans once and may stop early, so nothing is read ahead of it.
     stops_early: bool = False
+    # A way round the memory limit that is this method's own.
+    memory_advice: str = ""
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,9 @@ def _rows_to_lists(
     if value.dtype.kind == "f" and value.shape[1]:
         blank = np.isnan(value).all(axis=1)
         if blank.any():
-            return lists.gather(pl.Series(np.arange(len(value))).set(pl.Series(blank), None))
+            return lists.gather(
+                pl.Series(np.arange(len(value))).set(pl.Series(blank), None)
+            )
     return lists
 
 

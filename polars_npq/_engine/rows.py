@@ -11,6 +11,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -152,6 +153,8 @@ class Context:
     labels: Mapping[str, Labels]
     budget: int
     batch_rows: int
+    # False for an expression, whose kernel may get any subset of the groups.
+    whole_input: bool
     # Each warning's reason, with the first group that it is about.
     warnings: dict[str, int] = field(default_factory=dict)
 
@@ -185,8 +188,12 @@ class Rows(ABC):
         """Run `step`, which may carry state, once in row order, and keep its rows."""
 
     @abstractmethod
+    def holding(self, batch: Batch, n_groups: int) -> Rows:
+        """Return other rows, which are in memory, under the same limits."""
+
     def held(self) -> Rows:
         """Return the same rows in memory, or raise `OverBudgetError`."""
+        return self.holding(self.load(), self.n_groups)
 
     def map(
         self, transform: Callable[[Batch], Batch], n_groups: int | None = None
@@ -197,6 +204,10 @@ class Rows(ABC):
             n_groups=self.n_groups if n_groups is None else n_groups,
             transforms=(*self.transforms, transform),
         )
+
+    def renamed(self, **columns: str | None) -> Self:
+        """Return a view of just these columns, as `new="old"`; None is passed over."""
+        return self.map(partial(_renamed, columns))
 
     @property
     def weight(self) -> str | None:
@@ -217,7 +228,26 @@ class Rows(ABC):
             self.context.warnings.setdefault(reason, int(groups.argmax()))
 
 
+def _renamed(columns: Mapping[str, str | None], batch: Batch) -> Batch:
+    return Batch({new: batch[old] for new, old in columns.items() if old}, batch.group)
+
+
 def transformed(batch: Batch, transforms: Sequence[Callable[[Batch], Batch]]) -> Batch:
     for transform in transforms:
         batch = transform(batch)
     return batch
+
+
+def gathering(budget: int) -> Fold[list[Batch]]:
+    """Return the fold that keeps batches, in no set order, while they fit to work on."""
+
+    def merge(kept: list[Batch], more: list[Batch]) -> list[Batch]:
+        kept += more
+        if WORKING_COPIES * sum(batch.nbytes for batch in kept) > budget:
+            raise OverBudgetError("the rows")
+        return kept
+
+    def add(kept: list[Batch], batch: Batch) -> None:
+        merge(kept, [batch])
+
+    return Fold(list, add, merge)

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from polars_npq import _checks
+from polars_npq._threads import BATCH_ROWS
 
 UNLIMITED = sys.maxsize
 # The rest is left for polars' own scan, the interpreter and the caller's data.
@@ -31,8 +32,7 @@ class Settings:
     memory_limit: int | None = None
     progress: bool = False
     executor: Executor | None = None
-    # A few columns of this many rows, with their temporaries, stay in the CPU's cache.
-    batch_rows: int = 1 << 16
+    batch_rows: int = BATCH_ROWS
     # A LazyFrame up to this size, and within the limit, is read once and kept.
     keep_bytes: int = 256 << 20
 

@@ -141,8 +141,8 @@ class StreamedRows(Rows):
     def cached(self) -> Rows:
         return self
 
-    def held(self) -> Rows:
-        return MemoryRows(self.n_groups, self.context, [self.load()])
+    def holding(self, batch: Batch, n_groups: int) -> Rows:
+        return MemoryRows(n_groups, self.context, [batch])
 
     def in_order(self, step: Callable[[Batch], Batch], n_groups: int) -> Rows:
         # A source need not come in the same order twice, so the outcome goes to disk.

@@ -39,7 +39,9 @@ _RIDGE = 1e-9
 def group_sizes(rows: Rows) -> Array:
     n_groups = rows.n_groups
     return rows.fold(
-        Fold(lambda: np.zeros(n_groups, dtype=np.int64), lambda n, b: add_at(n, b.group))
+        Fold(
+            lambda: np.zeros(n_groups, dtype=np.int64), lambda n, b: add_at(n, b.group)
+        )
     )
 
 
@@ -59,7 +61,9 @@ def automatic_k(rows: Rows, p: Array, n_covariates: int) -> Array:
     variance = sum_by(noise[used] * size[:, None], group, rows.n_groups)
     variance /= effective_n[:, None]
     rank = np.stack([(2 * label[used] - 1) / pilot[group] - 1 for label in cells.path])
-    bias = _squared_slopes(rows, group, rank, estimate[used], size, variance, n_cells) / 12
+    bias = (
+        _squared_slopes(rows, group, rank, estimate[used], size, variance, n_cells) / 12
+    )
     return _balance(bias, variance.sum(axis=1) / effective_n, n)
 
 
@@ -131,7 +135,9 @@ def _squared_slopes(
     moments = sum_by(weighted[:, :, None] * centred[:, None, :], group, n_groups)
 
     # In this basis the fits of every degree are nested, and each term's noise is V.
-    whiten = np.linalg.inv(np.linalg.cholesky(gram + _RIDGE * total * np.eye(len(terms))))
+    whiten = np.linalg.inv(
+        np.linalg.cholesky(gram + _RIDGE * total * np.eye(len(terms)))
+    )
     scores = whiten @ moments
     gain = np.cumsum(scores**2 - _TERM_PENALTY * variance[:, None, :], axis=1)
     index = np.arange(len(terms))

@@ -60,13 +60,17 @@ def _covariates(k: list[int] | None, ties: Ties, dtype: pl.DataType) -> Covariat
         k = k * (count // len(k))
         if prod(k) > _MOST_CELLS:
             raise ValueError(f"k must make at most {_MOST_CELLS} cells; got {k}")
-    return Covariates(None if k is None else np.array(k), ties, names if count > 1 else [])
+    return Covariates(
+        None if k is None else np.array(k), ties, names if count > 1 else []
+    )
 
 
 def _range_fields(dtype: pl.DataType) -> dict[str, Dtype]:
     shown = {name: value_dtype(part) for name, part in fields_of(dtype).items()}
     one = next(iter(shown.values()), value_dtype(dtype))
-    return dict.fromkeys(("x_min", "x_max"), pl.Struct(shown) if len(shown) > 1 else one)
+    return dict.fromkeys(
+        ("x_min", "x_max"), pl.Struct(shown) if len(shown) > 1 else one
+    )
 
 
 def _inputs(x: Columns, ties: Ties) -> dict[str, Input]:
@@ -178,6 +182,8 @@ def fractile_test(
             "worst_fractile": pl.UInt32,
             **_range_fields(dtypes["x"]),
         }
-        return Plan("record", fields, partial(table, x=_covariates(counts, ties, dtypes["x"])))
+        return Plan(
+            "record", fields, partial(table, x=_covariates(counts, ties, dtypes["x"]))
+        )
 
     return Method("fractile_test", inputs, plan)

@@ -62,7 +62,10 @@ class Fit:
         order = np.lexsort((table["fractile"].to_numpy(), group))
         self._table, group = table[order], group[order]
         self._new_cell = run_starts(group, self._table["fractile"].to_numpy())
-        self._cells, self._group = self._table.filter(self._new_cell), group[self._new_cell]
+        self._cells, self._group = (
+            self._table.filter(self._new_cell),
+            group[self._new_cell],
+        )
         values = value_dtype(table.schema["quantile"])
         self.fields: dict[str, Dtype] = {"fractile": pl.UInt32}
         self.fields |= {f"quantile_{p}": values for p in self._p}
@@ -82,7 +85,9 @@ class Fit:
         given = fields_of(dtypes["x"]) or {"x": dtypes["x"]}
         cells = self._cells
         tops = cells["x_max"].struct.unnest() if self._covariates else cells[["x_max"]]
-        labels = cells["path"].struct.unnest() if self._covariates else cells[["fractile"]]
+        labels = (
+            cells["path"].struct.unnest() if self._covariates else cells[["fractile"]]
+        )
         if len(given) != tops.width:
             raise ValueError(
                 f"x must have the fit's {tops.width} covariate(s); got {len(given)}"
@@ -112,7 +117,9 @@ class Fit:
         values = [null_where(np.arange(n_cells + 1) == n_cells, labels)]
         for p in self._p:
             here = (self._table["p"] == p).to_numpy()
-            values.append(null_where(np.array(True), np.zeros(n_cells + 1, quantile.dtype)))
+            values.append(
+                null_where(np.array(True), np.zeros(n_cells + 1, quantile.dtype))
+            )
             values[-1][cell[here]] = quantile[here]
         return dict(zip(self.fields, values, strict=True))
 
@@ -131,12 +138,16 @@ def _shared(name: str, here: pl.DataType, fitted: pl.DataType) -> Dtype:
     )
 
 
-def _look_up(rows: Rows, steps: list[tuple[str, Bins]], values: dict[str, Array]) -> PerRow:
+def _look_up(
+    rows: Rows, steps: list[tuple[str, Bins]], values: dict[str, Array]
+) -> PerRow:
     def compute(batch: Batch) -> Value:
         group = batch.get("group")
         group = batch.group if group is None else group
         known = (group >= 0) & bool(steps)
-        rows.warn(np.array([not known.all()]), "rows of a group that fit lacks get nulls")
+        rows.warn(
+            np.array([not known.all()]), "rows of a group that fit lacks get nulls"
+        )
         cell = np.maximum(group, 0)
         for name, bins in steps:
             cell = bins.index(batch[name], cell)

@@ -18,6 +18,7 @@ from polars_npq._numerics.bins import Bins
 from polars_npq._numerics.ladders import Located
 from polars_npq._numerics.mass import TOLERANCE, amount, running_mass, to_mass
 from polars_npq._numerics.selection import Distribution
+from polars_npq._numerics.sorting import order_by_group
 from polars_npq._types import Array
 
 Ties: TypeAlias = Literal["together", "split"]
@@ -66,10 +67,14 @@ class Split:
         edges = np.column_stack([marks.value, above]).ravel()
         labels = np.column_stack([at, after]).ravel()
         mark = np.column_stack([np.arange(len(group)), np.full(len(group), -1)]).ravel()
-        keep = np.column_stack([np.ones(len(at), dtype=bool), above > marks.value]).ravel()
+        keep = np.column_stack(
+            [np.ones(len(at), dtype=bool), above > marks.value]
+        ).ravel()
         owner = group.repeat(2)
         if ties == "together":
-            keep &= labels != np.where(segments.run_starts(owner), 1, np.roll(labels, 1))
+            keep &= labels != np.where(
+                segments.run_starts(owner), 1, np.roll(labels, 1)
+            )
         offsets = segments.offsets_of(np.bincount(owner[keep], minlength=rows.n_groups))
 
         self._x = x
@@ -79,7 +84,7 @@ class Split:
         self.bin_group = np.insert(owner[keep], offsets[:-1], np.arange(rows.n_groups))
         self._bin_mark = np.insert(mark[keep], offsets[:-1], -1)
         self._marks = (marks.below, total, k)
-        self._scale = None if rows.weight is None else distribution.scale
+        self._scale = distribution.scale
 
     def bin(self, batch: Batch) -> Array:
         """Return each row's bin. With ties together, each bin has its own label."""
@@ -94,7 +99,7 @@ class Split:
             bins = self.bin(batch)
             labels, mark = self.bin_label.take(bins), self._bin_mark.take(bins)
             tied = np.flatnonzero(mark >= 0)
-            order = segments.order_by_group(mark[tied], len(below))
+            order = order_by_group(mark[tied], len(below))
             tied = tied if order is None else tied[order]
             mark, weight = mark[tied], np.ones(len(tied))
             if self._scale is not None:

@@ -67,7 +67,9 @@ def quantile_table(
         claims = sum_by(first.n > 0, cells.group, n_groups) * len(p)
         levels = 1 - (1 - levels) / np.maximum(claims, 1)[cells.group]
     distribution = Distribution(cells.rows, "y", rows.weight, first)
-    found = intervals(cells.rows, distribution, p, levels, method=method, sampling=sampling)
+    found = intervals(
+        cells.rows, distribution, p, levels, method=method, sampling=sampling
+    )
     n = sum_by(first.n, cells.group, n_groups)
     crowded = (n > 0) & (k.prod(axis=1) > n)
     rows.warn(crowded, _TOO_MANY_CELLS)
@@ -158,7 +160,9 @@ def curve_test_table(
 
     failed = k.prod(axis=1) > n
     rows.warn(failed & (n > 0), _TOO_MANY_CELLS)
-    enough = np.maximum(_ON_CURVE_Z * np.sqrt(size[:, None] * p * (1 - p)), _ON_CURVE_ROWS)
+    enough = np.maximum(
+        _ON_CURVE_Z * np.sqrt(size[:, None] * p * (1 - p)), _ON_CURVE_ROWS
+    )
     rows.warn(
         sum_by((on_curve >= enough).any(axis=1), group, n_groups) > 0,
         "many rows lie exactly on a curve and count as below it, so the test may reject "

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polars_npq._engine.rows import Batch
-from polars_npq._numerics.segments import sort_order
+from polars_npq._numerics.sorting import order_keys, sort_rows
 from polars_npq._types import Array
 
 # A value with this share of a sample gets a bucket of its own, which needs no opening.
@@ -19,13 +19,16 @@ _ATOM_SHARE = 0.05
 _MOST_ATOMS = 3
 # With fewer sampled rows than this, a group borrows the range of all groups.
 _LEAST_SAMPLE = 5
-_SIGN = np.int64(-(1 << 63))
+# Groups share one range, which saves two lookups per row, if the typical group's own
+# range is at least this much of it.
+_ALIKE = 0.6
 
 
 @dataclass(frozen=True)
 class SampledGrid:
     """Equal steps over the bulk of a sample. Outliers fall in the end buckets."""
 
+    n_groups: int
     width: int
     low: Array
     scale: Array
@@ -50,7 +53,7 @@ class SampledGrid:
         start = np.maximum(low - spread, 1.0) if logarithmic else low - spread
         usable = np.isfinite(start) & np.isfinite(scale) & (scale > 0)
         start, scale = np.where(usable, start, 1.0), np.where(usable, scale, 1.0)
-        return cls(width, start, scale, logarithmic, atoms)
+        return cls(n_groups, width, start, scale, logarithmic, atoms)
 
     def bucket(self, batch: Batch, values: Array) -> Array:
         """Return each row's bucket, counted through all groups."""
@@ -65,7 +68,7 @@ class SampledGrid:
                 passed += (values >= atom).view(np.uint8)
                 passed += (values > atom).view(np.uint8)
             bucket += passed
-        if len(self.low) > 1:
+        if self.n_groups > 1:
             bucket += batch.group * self.width
         return bucket
 
@@ -82,25 +85,21 @@ class SampledGrid:
 
 
 def _bulk(places: Array, group: Array, n_groups: int) -> tuple[Array, Array]:
-    """Return each group's first and last decile."""
+    """Return each group's first and last decile, or one pair for all groups."""
     if not len(places):
-        return np.zeros(n_groups), np.zeros(n_groups)
+        return np.zeros(1), np.zeros(1)
     pooled = np.quantile(places, [0.1, 0.9], method="nearest")
-    order, offsets = sort_order(places, group, n_groups)
+    _, ordered, offsets = sort_rows(places, group, n_groups)
     counts = np.diff(offsets)
-    trim = counts // 10 + 1
-    low = places[order.take(offsets[:-1] + trim, mode="clip")]
-    high = places[order.take(offsets[1:] - 1 - trim, mode="clip")]
+    trim = counts // 10
+    low = ordered.take(offsets[:-1] + np.maximum(trim, 1), mode="clip")
+    high = ordered.take(offsets[1:] - 1 - np.maximum(trim, 1), mode="clip")
     own = (counts >= _LEAST_SAMPLE) & (high > low)
+    if not own.any() or np.median((high - low)[own]) >= _ALIKE * (
+        pooled[1] - pooled[0]
+    ):
+        return pooled[:1], pooled[1:]
     return np.where(own, low, pooled[0]), np.where(own, high, pooled[1])
-
-
-def order_keys(values: Array) -> Array:
-    """Return int64 keys that sort as the values do. Both zeros get one key."""
-    if values.dtype.kind != "f":
-        return values
-    bits = (values + 0.0).view(np.int64)
-    return bits ^ ((bits >> 63) & ~_SIGN)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from polars_npq._types import Array
@@ -16,3 +18,15 @@ def mix(values: Array) -> Array:
     bits *= np.uint64(0x94D049BB133111EB)
     bits ^= bits >> np.uint64(31)
     return bits
+
+
+def hash_rows(columns: Sequence[Array]) -> Array:
+    """Return a hash of each row of float64 columns. Both zeros hash alike."""
+    hashed = np.zeros(len(columns[0]), dtype=np.uint64)
+    for column in columns:
+        hashed = mix(hashed ^ (column + 0.0).view(np.uint64))
+    return hashed
+
+
+def hash_seed(seed: int) -> Array:
+    return mix(np.array([seed], dtype=np.uint64))

@@ -2,11 +2,13 @@
 
 The steps are rows where sorting is cheap, and buckets elsewhere. A bucket is opened
 only when a wanted mass falls in it, and its rows then make a ladder of their own.
-Batches here have the columns `value` and, with weights, `mass`: the scaled weight.
+Batches here have the columns `value` and, with weights, `weight`. Each group's `scale`
+turns its weights into masses; it is None without weights.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple, Protocol
 
@@ -17,7 +19,8 @@ from polars_npq._errors import OverBudgetError
 from polars_npq._numerics import segments
 from polars_npq._numerics.grids import RangeGrid, SampledGrid
 from polars_npq._numerics.mass import amount, running_mass, to_mass
-from polars_npq._threads import parallel_map
+from polars_npq._numerics.sorting import sort_rows
+from polars_npq._threads import in_slices, parallel_map
 from polars_npq._types import Array
 
 # Up to this many rows in all, or in the mean group, sorting beats narrowing.
@@ -25,7 +28,7 @@ SORT_ROWS = 1 << 14
 SORT_GROUP_ROWS = 256
 # Finer buckets leave fewer rows to sort, but their sums should stay near the cache.
 _MOST_WIDTH = 1 << 15
-_CACHED_BUCKETS = 1 << 18
+_CACHED_BUCKETS = 1 << 17
 _LEAST_WIDTH = 4
 _USEFUL_WIDTH = 128
 # A bucket's sums in every thread, and what is kept of them.
@@ -52,7 +55,9 @@ class Ladder(Protocol):
         ...
 
 
-def _step_reaching(cumulative: Array, offsets: Array, group: Array, target: Array) -> Array:
+def _step_reaching(
+    cumulative: Array, offsets: Array, group: Array, target: Array
+) -> Array:
     return segments.search(cumulative, offsets[group], offsets[group + 1] - 1, target)
 
 
@@ -65,28 +70,23 @@ def _mass_before(cumulative: Array, position: Array, start: Array) -> Array:
 class RowLadder:
     """Rows in memory, sorted outright."""
 
-    def __init__(self, batch: Batch, n_groups: int) -> None:
-        values, mass = batch["value"], batch.get("mass")
-        counts = np.zeros(n_groups, dtype=np.intp)
-        segments.add_at(counts, batch.group)
-        self.offsets = offsets = segments.offsets_of(counts)
-        self.values = np.empty_like(values)
-        self._cumulative = None if mass is None else np.empty(len(values))
-        grouped = segments.order_by_group(batch.group, n_groups)
+    def __init__(self, batch: Batch, n_groups: int, scale: Array | None) -> None:
+        order, self.values, offsets = sort_rows(batch["value"], batch.group, n_groups)
+        self.offsets = offsets
+        self._cumulative = None if scale is None else np.empty(len(order))
 
-        def sort(chunk: tuple[int, int]) -> None:
-            first, last = chunk
-            span = slice(offsets[first], offsets[last])
-            rows = span if grouped is None else grouped[span]
-            unsorted = values[rows]
-            order = segments.order_in_chunk(unsorted, counts[first:last])
-            self.values[span] = unsorted.take(order)
-            if mass is not None and self._cumulative is not None:
-                steps = to_mass(mass[rows].take(order))
-                local = offsets[first : last + 1] - span.start
-                self._cumulative[span] = amount(running_mass(steps, local))
+        def accumulate(chunk: tuple[int, int]) -> None:
+            assert scale is not None and self._cumulative is not None
+            local = offsets[chunk[0] : chunk[1] + 1]
+            span = slice(local[0], local[-1])
+            weight = batch["weight"].take(order[span])
+            weight *= scale[chunk[0] : chunk[1]].repeat(np.diff(local))
+            self._cumulative[span] = amount(
+                running_mass(to_mass(weight), local - local[0])
+            )
 
-        parallel_map(sort, segments.chunks_of(offsets))
+        if scale is not None:
+            parallel_map(accumulate, segments.chunks_of(offsets))
         self.total = self._before(offsets[1:], offsets[:-1])
 
     def _before(self, position: Array, start: Array) -> Array:
@@ -95,6 +95,12 @@ class RowLadder:
         return _mass_before(self._cumulative, position, start)
 
     def locate(self, group: Array, target: Array) -> Located:
+        parts = in_slices(
+            lambda span: self._locate(group[span], target[span]), len(group)
+        )
+        return Located(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _locate(self, group: Array, target: Array) -> Located:
         start, stop = self.offsets[group], self.offsets[group + 1]
         if self._cumulative is None:
             rank = np.ceil(target).clip(1, stop - start).astype(np.intp)
@@ -132,21 +138,25 @@ class BucketLadder:
         grid: SampledGrid | RangeGrid,
         n: Array,
         dtype: np.dtype[np.generic],
-        *,
-        weighted: bool,
+        scale: Array | None,
     ) -> None:
         def add_bucket(batch: Batch) -> Batch:
             return Batch(batch.columns, grid.bucket(batch, batch["value"]))
 
+        # One scale for all groups saves a lookup per row.
+        factor = scale if scale is None or np.ptp(scale) else scale[:1]
+
         def add(sums: Array, batch: Batch) -> None:
-            mass = to_mass(batch["mass"]) if weighted else None
-            segments.add_at(sums, batch.group, mass)
+            mass = (
+                None if factor is None else to_mass(batch["weight"] * batch.of(factor))
+            )
+            segments.add_at(sums, grid.bucket(batch, batch["value"]), mass)
 
         size = rows.n_groups * grid.width
         self._rows = rows.map(add_bucket, size)
-        self._grid, self._n, self._dtype, self._weighted = grid, n, dtype, weighted
-        kind = np.complex128 if weighted else np.int64
-        sums = self._rows.fold(Fold(lambda: np.zeros(size, dtype=kind), add))
+        self._grid, self._n, self._dtype, self._scale = grid, n, dtype, scale
+        kind = np.int64 if scale is None else np.complex128
+        sums = rows.fold(Fold(lambda: np.zeros(size, dtype=kind), add))
         self._buckets = np.flatnonzero(sums)
         firsts = np.arange(rows.n_groups + 1) * grid.width
         self._offsets = offsets = np.searchsorted(self._buckets, firsts)
@@ -173,20 +183,21 @@ class BucketLadder:
     def _open(self, steps: Array, n: Array) -> Ladder:
         """Return a ladder whose groups are the buckets at these steps."""
         rows = only_groups(self._rows, self._buckets[steps])
+        group = self._buckets[steps] // self._grid.width
+        scale = None if self._scale is None else self._scale[group]
         if rows.fits(n.sum() * _ROW_BYTES * WORKING_COPIES):
             # The sizes are guessed from the weights, so the rows may not fit after all.
             with suppress(OverBudgetError):
                 rows = rows.held()
                 if sorts_faster(n):
-                    return RowLadder(rows.load(), rows.n_groups)
+                    return RowLadder(rows.load(), rows.n_groups, scale)
         dtype = self._dtype
         ranges = rows.fold(value_ranges(rows.n_groups, "value", dtype))
         if (ranges[0] == ranges[1]).all():
-            start = self._offsets[self._buckets[steps] // self._grid.width]
-            below = _mass_before(self._cumulative, steps, start)
+            below = _mass_before(self._cumulative, steps, self._offsets[group])
             return _TiedLadder(ranges[0], self._cumulative[steps] - below)
         grid = RangeGrid.fit(ranges, grid_width(rows, n))
-        return BucketLadder(rows, grid, n, dtype, weighted=self._weighted)
+        return BucketLadder(rows, grid, n, dtype, scale)
 
 
 class _TiedLadder:
@@ -199,17 +210,21 @@ class _TiedLadder:
         return Located(self._values[group], np.zeros(len(group)), self.total[group])
 
 
-def only_groups(rows: Rows, groups: Array) -> Rows:
-    """Return the rows of some groups, numbered afresh. The groups must ascend."""
-    wanted = np.zeros(rows.n_groups, dtype=bool)
+def group_picker(n_groups: int, groups: Array) -> Callable[[Batch], Batch]:
+    """Return the map to the rows of some ascending groups, numbered afresh."""
+    wanted = np.zeros(n_groups, dtype=bool)
     wanted[groups] = True
     number = np.cumsum(wanted, dtype=np.int32)
 
     def pick(batch: Batch) -> Batch:
-        picked = batch.take(wanted.take(batch.group))
+        picked = batch.take(wanted.take(batch.group, mode="clip"))
         return Batch(picked.columns, number.take(picked.group).astype(np.intp) - 1)
 
-    return rows.map(pick, len(groups))
+    return pick
+
+
+def only_groups(rows: Rows, groups: Array) -> Rows:
+    return rows.map(group_picker(rows.n_groups, groups), len(groups))
 
 
 def value_ranges(n_groups: int, name: str, dtype: np.dtype[np.generic]) -> Fold[Array]:

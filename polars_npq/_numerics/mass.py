@@ -15,13 +15,19 @@ from polars_npq._types import Array
 # Relative. It covers the rounding of the weights, of p, and of their sums' last digit.
 TOLERANCE = 8 * float(np.finfo(np.float64).eps)
 _GRID_BITS = 51
+_SPARE_BITS = 4
 _LARGEST_EXPONENT = 1023
 
 
 def mass_scale(total: Array) -> Array:
     """Return each group's scale, from a rough total of its weights."""
     exponent = _GRID_BITS - np.frexp(total)[1]
-    return np.ldexp(1.0, np.minimum(exponent, _LARGEST_EXPONENT))
+    exponent = np.minimum(exponent, _LARGEST_EXPONENT)
+    # Groups of about one size can spare a few bits to share a scale, which is faster.
+    least = exponent[total > 0].min(initial=_LARGEST_EXPONENT)
+    return np.ldexp(
+        1.0, np.where((exponent <= least + _SPARE_BITS) | (total == 0), least, exponent)
+    )
 
 
 def to_mass(scaled: Array) -> Array:

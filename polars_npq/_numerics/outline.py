@@ -13,7 +13,7 @@ from polars_npq._types import Array
 # A grid needs just the deciles of each group, roughly, and the heavy ties.
 _SAMPLE_PER_GROUP = 16
 _LEAST_SAMPLE = 1 << 11
-_MOST_SAMPLE = 1 << 18
+_MOST_SAMPLE = 1 << 15
 
 
 @dataclass
@@ -23,7 +23,9 @@ class Outline:
     weight: Array | None
     _drawn: list[Batch] = field(default_factory=list)
     _stride: int = 1
-    _random: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+    _random: np.random.Generator = field(
+        default_factory=lambda: np.random.default_rng(0)
+    )
 
     @property
     def sample(self) -> Batch:
@@ -48,7 +50,9 @@ def outline(n_groups: int, value: str, weight: str | None) -> Fold[Outline]:
         add_at(summary.n, batch.group)
         if summary.weight is not None and weight is not None:
             add_at(summary.weight, batch.group, batch[weight])
-        drawn = summary._random.integers(len(batch), size=len(batch) // summary._stride + 1)
+        drawn = summary._random.integers(
+            len(batch), size=len(batch) // summary._stride + 1
+        )
         summary._drawn.append(batch.only(value).take(drawn))
         summary._thin(size)
 

@@ -1,7 +1,7 @@
 """The null distribution of Pearson's χ² for multinomial counts, at any sample size.
 
 Two regions are exact, by the binomial. More are exact while their outcomes can be
-listed. Beyond that the tail comes from a seeded importance sample or, once every
+listed, or the regions are equal and the sample small. Beyond that the tail comes from a seeded importance sample or, once every
 expected count is large, from the gamma curve with the exact first three moments.
 """
 
@@ -18,6 +18,7 @@ from polars_npq._types import Array
 # Statistics within this relative distance are the same outcome, rounded differently.
 SAME = 1e-10
 _MOST_OUTCOMES = 100_000
+_SMALL_SAMPLE = 64
 # The draws of each proposal, and how many times the null's variance each one has. The
 # wide ones reach the far tail, which the largest of many statistics needs.
 _DRAWS = 1 << 14
@@ -47,7 +48,8 @@ class PearsonTail:
             return
         sizes, self._size = np.unique(n, return_inverse=True)
         tabled = [
-            size > 0 and (size * chances.min() < large_count or _few(size, len(chances)))
+            size > 0
+            and (size * chances.min() < large_count or _few(size, len(chances)))
             for size in sizes.tolist()
         ]
         tables = [
@@ -55,7 +57,9 @@ class PearsonTail:
             for size, wanted in zip(sizes.tolist(), tabled, strict=True)
         ]
         self._tabled = np.array(tabled, dtype=bool)
-        self._offsets = offsets_of(np.array([t.shape[1] for t in tables], dtype=np.intp))
+        self._offsets = offsets_of(
+            np.array([t.shape[1] for t in tables], dtype=np.intp)
+        )
         self._values, self._at_least = np.hstack([*tables, np.zeros((2, 1))])
 
     def above(self, t: Array, which: Array | slice = slice(None)) -> Array:
@@ -112,8 +116,13 @@ def _table(n: int, chance_list: tuple[float, ...]) -> Array:
     """Return the statistic's ascending values over the chance of each or more."""
     chances = np.array(chance_list)
     exact = _few(n, len(chances))
-    counts, chance = _outcomes(n, chances) if exact else _sample(n, chances)
-    values = pearson(counts, chances)
+    if not exact and n <= _SMALL_SAMPLE and np.ptp(chances) < SAME / len(chances):
+        weights = _equal_cells(len(chances))[n]
+        squares = np.flatnonzero(weights)
+        exact, values, chance = True, len(chances) * squares / n - n, weights[squares]
+    else:
+        counts, chance = _outcomes(n, chances) if exact else _sample(n, chances)
+        values = pearson(counts, chances)
     order = np.argsort(values)
     values, at_least = values[order], np.cumsum(chance[order][::-1])[::-1]
     at_least /= at_least[0]
@@ -123,8 +132,28 @@ def _table(n: int, chance_list: tuple[float, ...]) -> Array:
         # A thinned step takes the chance of its first value, which errs on the safe side.
         step = np.floor(np.log(np.maximum(at_least, 1e-12)) * (_TABLE_STEPS / 28))
         starts = np.flatnonzero(run_starts(step))
-        values, at_least = values[np.append(starts[1:], len(step)) - 1], at_least[starts]
+        values, at_least = (
+            values[np.append(starts[1:], len(step)) - 1],
+            at_least[starts],
+        )
     return np.stack([values, at_least])
+
+
+@lru_cache(maxsize=4)
+def _equal_cells(k: int) -> Array:
+    """Return the relative chance of each sample size and sum of squared counts."""
+    size, width = _SMALL_SAMPLE + 1, _SMALL_SAMPLE**2 + 1
+    weights = np.zeros((size, width))
+    weights[0, 0] = 1
+    for _ in range(k):
+        before, term = weights.copy(), 1.0
+        for count in range(1, size):
+            term /= count * k
+            top = (_SMALL_SAMPLE - count) ** 2 + 1
+            weights[count:, count**2 : count**2 + top] += (
+                term * before[: size - count, :top]
+            )
+    return weights
 
 
 def _outcomes(n: int, chances: Array) -> tuple[Array, Array]:
@@ -138,7 +167,9 @@ def _outcomes(n: int, chances: Array) -> tuple[Array, Array]:
         counts, left = np.column_stack([counts[parent], taken]), left[parent] - taken
     counts = np.column_stack([counts, left])
     factorials = special.gammaln(np.arange(n + 1) + 1)
-    log_chance = factorials[n] - factorials[counts].sum(axis=1) + counts @ np.log(chances)
+    log_chance = (
+        factorials[n] - factorials[counts].sum(axis=1) + counts @ np.log(chances)
+    )
     return counts, np.exp(log_chance)
 
 

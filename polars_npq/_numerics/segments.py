@@ -11,11 +11,8 @@ from typing import Literal
 
 import numpy as np
 
-from polars_npq._threads import parallel_map
+from polars_npq._threads import BATCH_ROWS
 from polars_npq._types import Array
-
-# Rows sorted at one go: they stay in cache, and their groups fit a 16-bit radix sort.
-CHUNK_ROWS = 1 << 14
 
 
 def offsets_of(counts: Array) -> Array:
@@ -89,57 +86,12 @@ def search(
     return position
 
 
-def order_by_group(group: Array, n_groups: int) -> Array | None:
-    """Return the stable order that brings groups together; None if they are so."""
-    if n_groups == 1 or not (group[1:] < group[:-1]).any():
-        return None
-    # Sorting the codes with their positions packed in is several times faster than
-    # a stable argsort.
-    shift = len(group).bit_length()
-    packed = group.astype(np.int64) << shift
-    packed |= np.arange(len(group))
-    packed.sort()
-    packed &= (1 << shift) - 1
-    return packed
-
-
-def chunks_of(offsets: Array, rows: int = CHUNK_ROWS) -> list[tuple[int, int]]:
+def chunks_of(offsets: Array, rows: int = BATCH_ROWS) -> list[tuple[int, int]]:
     """Return ranges of whole groups of about `rows` rows; larger groups stand alone."""
     cuts = np.searchsorted(offsets, np.arange(rows, offsets[-1], rows))
     large = np.flatnonzero(np.diff(offsets) >= rows)
     bounds = np.unique(np.concatenate([[0, len(offsets) - 1], cuts, large, large + 1]))
     return list(pairwise(bounds.tolist()))
-
-
-def order_in_chunk(values: Array, counts: Array) -> Array:
-    """Return the order that sorts each group of one chunk. Ties fall in any order."""
-    order = np.argsort(values)
-    counts = counts[counts > 0]
-    if len(counts) <= 1:
-        return order
-    group = np.repeat(np.arange(len(counts), dtype=np.uint16), counts)
-    return order.take(np.argsort(group.take(order), kind="stable"))
-
-
-def sort_order(values: Array, group: Array, n_groups: int) -> tuple[Array, Array]:
-    """Return the order that sorts rows by group and then value, and the offsets."""
-    counts = np.zeros(n_groups, dtype=np.intp)
-    add_at(counts, group)
-    offsets = offsets_of(counts)
-    grouped = order_by_group(group, n_groups)
-    order = np.empty(len(values), dtype=np.intp)
-
-    def sort(chunk: tuple[int, int]) -> None:
-        span = slice(offsets[chunk[0]], offsets[chunk[1]])
-        sizes = counts[chunk[0] : chunk[1]]
-        if grouped is None:
-            order[span] = order_in_chunk(values[span], sizes) + span.start
-        else:
-            rows = grouped[span]
-            order[span] = rows.take(order_in_chunk(values.take(rows), sizes))
-
-    parallel_map(sort, chunks_of(offsets))
-    return order, offsets
 
 
 def sum_by(values: Array, group: Array, n_groups: int) -> Array:
@@ -163,3 +115,12 @@ def just_above(values: Array) -> Array:
     if values.dtype.kind == "f":
         return np.nextafter(values, np.inf)
     return np.maximum(values, values + 1)
+
+
+def add_products_at(totals: Array, group: Array, a: Array, b: Array | None) -> None:
+    """Add `a * b`, or just `a`, to each group's total, in place."""
+    if b is not None and len(totals) == 1:
+        # Unlike a dot product, this starts no threads of its own.
+        totals[0] += np.einsum("i,i->", a, b)
+    else:
+        add_at(totals, group, a if b is None else a * b)

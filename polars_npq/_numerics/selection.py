@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from polars_npq._engine.results import null_where
-from polars_npq._engine.rows import Batch, Rows
+from polars_npq._engine.rows import Rows
 from polars_npq._errors import OverBudgetError
 from polars_npq._numerics import ladders
 from polars_npq._numerics.grids import SampledGrid
@@ -35,7 +35,7 @@ class Distribution:
         Each group's plain sum of weights; None without weights.
     scale, total
         Masses are weights times the group's `scale`, and sum to its `total`. Without
-        weights they are counts.
+        weights they are counts, and `scale` is None.
     """
 
     def __init__(
@@ -43,22 +43,15 @@ class Distribution:
     ) -> None:
         first = first or rows.fold(outline(rows.n_groups, value, weight))
         self.n, self.weight = first.n, first.weight
-        self.scale = scale = np.ones(rows.n_groups)
+        self.scale: Array | None = None
         if self.weight is not None:
             if not np.isfinite(self.weight).all():
                 name = rows.context.names.get(weight or "", weight)
                 raise ValueError(
                     f'weights must have a finite sum; scale column "{name}" down'
                 )
-            self.scale = scale = mass_scale(self.weight)
-
-        def standard(batch: Batch) -> Batch:
-            columns = {"value": batch[value]}
-            if weight is not None:
-                columns["mass"] = batch[weight] * batch.of(scale)
-            return Batch(columns, batch.group)
-
-        self._rows = rows.map(standard)
+            self.scale = mass_scale(self.weight)
+        self._rows = rows.renamed(value=value, weight=weight)
         self._ladder = self._first_ladder(first)
         self.total = self._ladder.total
 
@@ -66,13 +59,12 @@ class Distribution:
         rows = self._rows
         if ladders.sorts_faster(self.n) or not self.n.any():
             with suppress(OverBudgetError):
-                return RowLadder(rows.load(), rows.n_groups)
+                return RowLadder(rows.load(), rows.n_groups, self.scale)
         sample = first.sample
         (values,) = sample.columns.values()
         width = ladders.grid_width(rows, self.n)
         grid = SampledGrid.fit(values, sample.group, rows.n_groups, width)
-        weighted = self.weight is not None
-        return BucketLadder(rows, grid, self.n, values.dtype, weighted=weighted)
+        return BucketLadder(rows, grid, self.n, values.dtype, self.scale)
 
     def reserve(self, per_group: int) -> None:
         """Check that this many values in each group can be asked for."""
@@ -100,7 +92,7 @@ class Distribution:
         a masked value.
         """
         self.reserve(targets.shape[1])
-        asked = ~np.isnan(targets) & (self.n > 0)[:, None]
+        asked = ~np.isnan(targets) & (self.total > 0)[:, None]
         found = self._ladder.locate(np.nonzero(asked)[0], targets[asked])
         value, below, through = (np.zeros(asked.shape, part.dtype) for part in found)
         # Adding zero turns -0.0 into 0.0, whichever of the two was met first.
@@ -116,4 +108,4 @@ class Distribution:
         """Return the group and place of every distinct value. It loads the rows."""
         if isinstance(self._ladder, RowLadder):
             return self._ladder.distinct()
-        return RowLadder(self._rows.load(), len(self.n)).distinct()
+        return RowLadder(self._rows.load(), len(self.n), self.scale).distinct()

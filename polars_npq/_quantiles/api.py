@@ -144,5 +144,7 @@ class QuantileFrame(FrameBase[FrameT]):
         --------
         >>> npq.datasets.engel().npq.quantile_interval("income", [0.25, 0.5])
         """
-        method = methods.quantile_interval(p, weights, confidence, center, survey, where)
+        method = methods.quantile_interval(
+            p, weights, confidence, center, survey, where
+        )
         return self._run(y, method, by)

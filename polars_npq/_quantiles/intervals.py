@@ -41,7 +41,9 @@ class Intervals(NamedTuple):
     def lacking(self) -> Array:
         """Return a mask of the groups that have an estimate without both limits."""
         mask = np.ma.getmaskarray
-        return ((mask(self.lower) | mask(self.upper)) & ~mask(self.quantile)).any(axis=1)
+        return ((mask(self.lower) | mask(self.upper)) & ~mask(self.quantile)).any(
+            axis=1
+        )
 
 
 def width(lower: Array, upper: Array) -> Array:
@@ -67,7 +69,9 @@ def intervals(
         ranks = _order_statistic_ranks(distribution.n, p, confidence)
         values = distribution.locate(np.hstack([targets, *ranks])).value
         estimates, lower, upper = np.hsplit(values, split)
-        return Intervals(finish(estimates), lower, upper, normal_limit(confidence)[:, None])
+        return Intervals(
+            finish(estimates), lower, upper, normal_limit(confidence)[:, None]
+        )
 
     found = distribution.locate(targets)
     # Every weighted method's first targets are those of the inverted distribution.
@@ -82,7 +86,9 @@ def intervals(
         _, both, df = estimator.at_most("y", np.hstack([q, just_below(q)]))
         middle, spread = p, np.maximum(*np.hsplit(both, 2))
     t = student_limit(confidence, df)[:, None]
-    limits = distribution.quantile(np.hstack([middle - t * spread, middle + t * spread]))
+    limits = distribution.quantile(
+        np.hstack([middle - t * spread, middle + t * spread])
+    )
     lower, upper = np.hsplit(limits, 2)
     return Intervals(finish(found.value), lower, upper, t)
 

@@ -54,7 +54,9 @@ def quantile(
             return Plan("record" if lone else "table", fields, kernel, bare=True)
         return Plan("table", {"p": pl.Float64, **fields}, kernel)
 
-    return Method("quantile", {"y": Input(None, "ordered"), **weight_input(weights)}, plan)
+    return Method(
+        "quantile", {"y": Input(None, "ordered"), **weight_input(weights)}, plan
+    )
 
 
 def quantile_interval(

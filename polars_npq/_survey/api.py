@@ -105,7 +105,9 @@ class Survey:
         if self.replicate_method is not None or self.scale is None:
             _checks.choice("replicate_method", self.replicate_method, ReplicateMethod)
         if self.scale is not None:
-            scales = [_checks.number("scale", s) for s in _checks.listed("scale", self.scale)]
+            scales = [
+                _checks.number("scale", s) for s in _checks.listed("scale", self.scale)
+            ]
             if min(scales) < 0 or max(scales) == 0:
                 raise ValueError(f"scale must be positive; got {self.scale!r}")
 
@@ -147,7 +149,9 @@ def sampling_of(survey: Survey | None, dtypes: Dtypes) -> Sampling | None:
             f'column "{names["fpc"]}" must be numeric, but is {fields["fpc"]}; mend it '
             f'with pl.col("{names["fpc"]}").cast(pl.Float64)'
         )
-    scale = None if survey.replicates is None else _replicate_scale(survey, list(fields))
+    scale = (
+        None if survey.replicates is None else _replicate_scale(survey, list(fields))
+    )
     return Sampling(names, survey.lonely, survey.df, scale)
 
 

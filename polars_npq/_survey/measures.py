@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -88,3 +88,28 @@ class Deviation:
 
     def sums(self, table: Array) -> Sums:
         return Sums(table[..., :1], table[..., 1:2], table[..., 2:])
+
+
+class AllAtMost:
+    """The indicators that several variables are all at most a point's coordinates."""
+
+    def __init__(self, name: str, points: Sequence[Array]) -> None:
+        self.slots = len(points[0]) + 1
+        self._name, self._points = name, points
+
+    def tally(self, batch: Batch, cell: Array) -> Tally:
+        pairs = list(zip(batch.many(self._name), self._points, strict=True))
+        slot = cell * self.slots
+
+        def add(table: Array, weights: Array | None) -> None:
+            add_at(table, slot, weights)
+            for j in range(self.slots - 1):
+                inside = np.logical_and.reduce([y <= points[j] for y, points in pairs])
+                add_at(
+                    table, slot + j + 1, inside if weights is None else inside * weights
+                )
+
+        return add
+
+    def sums(self, table: Array) -> Sums:
+        return Sums(table[..., :1], table[..., 1:], table[..., 1:])

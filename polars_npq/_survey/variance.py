@@ -76,8 +76,12 @@ class Estimator:
             self._stratum = self._strata.of_label[label]
         # The tables to fill: by weights, and by their squares or by each replicate.
         clustered = self._strata is not None and self._strata.clustered
-        self._squares = self._scale is None and not clustered and self.weight is not None
-        self._n_tables = 1 + (self._squares if self._scale is None else len(self._scale))
+        self._squares = (
+            self._scale is None and not clustered and self.weight is not None
+        )
+        self._n_tables = 1 + (
+            self._squares if self._scale is None else len(self._scale)
+        )
 
     def at_most(self, value: str, thresholds: Array) -> Estimate:
         """Estimate the distribution function at (groups, m) thresholds."""
@@ -107,9 +111,13 @@ class Estimator:
             variance = self._replicated(measure.sums(tables[1:]), totals, value)
             df = np.full(self.rows.n_groups, len(self._scale) - 1.0)
         elif self._strata is not None:
-            variance, df = self._linearised(units, squares, counts, means, totals.weight)
+            variance, df = self._linearised(
+                units, squares, counts, means, totals.weight
+            )
         else:
-            parts = independent_variance(means, totals.weight, squares, counts[..., None])
+            parts = independent_variance(
+                means, totals.weight, squares, counts[..., None]
+            )
             variance = self._combine(parts, power=2)
             df = counts.sum(axis=1) - float(len(self.coefficients))
         variance[df <= 0] = np.nan
@@ -180,6 +188,8 @@ class Estimator:
             sum_by(a, block, len(stratum)) for a in (totals, squared, clusters)
         )
         spread = np.maximum(squared - strata.centring[stratum, None] * totals**2, 0)
-        variance = sum_by(strata.factor[stratum, None] * spread, domain[starts], n_groups)
+        variance = sum_by(
+            strata.factor[stratum, None] * spread, domain[starts], n_groups
+        )
         df = sum_by(np.maximum(clusters - 1, 0), domain[starts], n_groups)
         return variance, df.astype(np.float64)

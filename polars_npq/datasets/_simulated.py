@@ -41,10 +41,14 @@ def simulated_survey(n: int, seed: int = 0) -> pl.DataFrame:
     step = random.choice([100, 1000, 5000], n, p=[0.2, 0.5, 0.3])
     arm = random.choice(list(_SENSITIVE_CHANCE), n)
     chance = np.where(arm == "A", *_SENSITIVE_CHANCE.values())
-    hours = np.where(random.random(n) < chance, random.gamma(2, 2, n), random.gamma(6, 1.5, n))
+    hours = np.where(
+        random.random(n) < chance, random.gamma(2, 2, n), random.gamma(6, 1.5, n)
+    )
 
     def sometimes_missing(values: np.ndarray, share: float) -> pl.Series:
-        return pl.Series(np.where(random.random(n) < share, np.nan, values)).fill_nan(None)
+        return pl.Series(np.where(random.random(n) < share, np.nan, values)).fill_nan(
+            None
+        )
 
     return pl.DataFrame(
         {
@@ -52,7 +56,9 @@ def simulated_survey(n: int, seed: int = 0) -> pl.DataFrame:
             "region": pl.Series(_REGIONS).gather(stratum * len(_REGIONS) // _STRATA),
             "stratum": stratum + 1,
             "cluster": cluster + 1,
-            "weight": np.round(100 * (1 + stratum / 4) * random.lognormal(0, 0.3, n), 2),
+            "weight": np.round(
+                100 * (1 + stratum / 4) * random.lognormal(0, 0.3, n), 2
+            ),
             "age": age,
             "income": sometimes_missing(
                 np.minimum(np.round(income / step) * step, _TOP_CODE), 0.06

@@ -50,7 +50,11 @@ def test_select_with_columns_and_filter(df, engine):
 @engines
 def test_group_by_and_over(df, engine):
     agg = df.lazy().group_by("g").agg(m=MEDIAN, f=LABEL).collect(engine=engine)
-    over = df.lazy().with_columns(m=MEDIAN.over("g"), f=LABEL.over("g")).collect(engine=engine)
+    over = (
+        df.lazy()
+        .with_columns(m=MEDIAN.over("g"), f=LABEL.over("g"))
+        .collect(engine=engine)
+    )
     for g in range(4):
         part = df.filter(g=g)
         assert agg.filter(g=g).row(0) == (g, median(part), labels(part))
@@ -66,14 +70,20 @@ def test_windows(df, engine):
     assert rolled.drop("t").rows() == [(median(part), labels(part)) for part in parts]
     stepped = lf.group_by_dynamic("t", every="10i", period="25i").agg(m=MEDIAN, f=LABEL)
     for t, m, f in stepped.collect(engine=engine).rows():
-        assert (m, f) == (median(df[max(t, 0) : t + 25]), labels(df[max(t, 0) : t + 25]))
+        assert (m, f) == (
+            median(df[max(t, 0) : t + 25]),
+            labels(df[max(t, 0) : t + 25]),
+        )
 
 
 @engines
 def test_groups_that_a_filter_empties(df, engine):
     kept = pl.col("g") != 2
     y, w = pl.col("y").filter(kept), pl.col("w").filter(kept)
-    exprs = {"m": y.npq.quantile(0.5, weights=w), "f": y.npq.fractile_groups(3, weights=w)}
+    exprs = {
+        "m": y.npq.quantile(0.5, weights=w),
+        "f": y.npq.fractile_groups(3, weights=w),
+    }
     got = df.lazy().group_by("g").agg(**exprs).sort("g").collect(engine=engine)
     assert got.row(2) == (2, None, [])
     assert got.row(3) == (3, median(df.filter(g=3)), labels(df.filter(g=3)))
@@ -102,7 +112,9 @@ def test_before_and_after_joins(df, engine):
         lambda f: f.head(3).filter(pl.col("g") > 1),
         lambda f: f.select(pl.nth(-1)),
         lambda f: f.select(pl.len()),
-        lambda f: f.join(f.head(2).select("g"), on="g", how="semi", maintain_order="left"),
+        lambda f: f.join(
+            f.head(2).select("g"), on="g", how="semi", maintain_order="left"
+        ),
     ],
 )
 def test_a_later_step_does_not_change_a_result(df, engine, later):
@@ -113,19 +125,27 @@ def test_a_later_step_does_not_change_a_result(df, engine, later):
         lf.npq.fractile_groups("y", 3, weights="w"),
         lf.npq.quantile("y", [0.2, 0.8], weights="w", by="g"),
     ):
-        assert later(plan).collect(engine=engine).equals(later(plan.collect().lazy()).collect())
+        assert (
+            later(plan)
+            .collect(engine=engine)
+            .equals(later(plan.collect().lazy()).collect())
+        )
 
 
 def test_a_constant_weight_is_broadcast(df):
     got = df.group_by("g").agg(npq.expr("y").quantile(0.5, weights=pl.lit(2))).sort("g")
-    assert got["y"].to_list() == [plain.quantile(df.filter(g=g)["y"], 0.5) for g in range(4)]
+    assert got["y"].to_list() == [
+        plain.quantile(df.filter(g=g)["y"], 0.5) for g in range(4)
+    ]
 
 
 @engines
 def test_the_kernel_is_not_called_per_group(monkeypatch, engine):
     calls = []
     on_lists = expression._on_lists
-    monkeypatch.setattr(expression, "_on_lists", lambda *a: calls.append(1) or on_lists(*a))
+    monkeypatch.setattr(
+        expression, "_on_lists", lambda *a: calls.append(1) or on_lists(*a)
+    )
     lf = pl.LazyFrame({"g": np.arange(40_000) % 5000, "y": np.arange(40_000), "w": 1})
     lf.group_by("g").agg(MEDIAN).collect(engine=engine)
     lf.select(LABEL.over("g")).collect(engine=engine)

@@ -17,7 +17,9 @@ DECILES = [i / 10 for i in range(1, 10)]
 
 def engel_test(curves, **options):
     df = npq.datasets.engel()
-    return in_every_form(df, "fractile_test", "foodexp", "income", curves, k=5, **options)
+    return in_every_form(
+        df, "fractile_test", "foodexp", "income", curves, k=5, **options
+    )
 
 
 def test_engel():
@@ -44,7 +46,9 @@ def test_the_papers_critical_values():
         row = engel_test(curves, calibration=calibration).row(0, named=True)
         assert row["critical_value"] == pytest.approx(want)
         # At the level of its own p-value, the statistic is the critical value.
-        again = engel_test(curves, calibration=calibration, confidence=1 - row["pvalue"])
+        again = engel_test(
+            curves, calibration=calibration, confidence=1 - row["pvalue"]
+        )
         assert again["critical_value"].item() == pytest.approx(row["statistic"])
 
 
@@ -59,14 +63,23 @@ def test_exact_matches_a_list_of_all_outcomes(rng, p):
 
     tables = []
     for n in sizes:
-        outcomes = [c for c in itertools.product(range(n + 1), repeat=len(p)) if sum(c) <= n]
+        outcomes = [
+            c for c in itertools.product(range(n + 1), repeat=len(p)) if sum(c) <= n
+        ]
         outcomes = [(*c, n - sum(c)) for c in outcomes]
-        tables.append((np.array([chi2(c) for c in outcomes]), stats.multinomial.pmf(outcomes, n, chances)))
+        tables.append(
+            (
+                np.array([chi2(c) for c in outcomes]),
+                stats.multinomial.pmf(outcomes, n, chances),
+            )
+        )
 
     def at_most(t):
         return math.prod(chance[values <= t].sum() for values, chance in tables)
 
-    largest = max(chi2(np.histogram(c["y"], [0, *p, 1])[0]) for c in df.partition_by("x"))
+    largest = max(
+        chi2(np.histogram(c["y"], [0, *p, 1])[0]) for c in df.partition_by("x")
+    )
     every = np.sort(np.concatenate([values for values, _ in tables]))
     critical = next(t for t in every if at_most(t + 1e-9) >= 0.95)
     power = 0.5 if len(p) == 1 else 1
@@ -100,7 +113,9 @@ def test_power_rises_to_one_against_a_local_fault(rng):
     power = []
     for n in (200, 1500, 10_000):
         x = rng.random((150, n))
-        df = replicated(150, x=x, y=rng.normal(size=x.shape) + 0.5 * (abs(x - 0.35) < 0.05))
+        df = replicated(
+            150, x=x, y=rng.normal(size=x.shape) + 0.5 * (abs(x - 0.35) < 0.05)
+        )
         got = df.npq.fractile_test("y", "x", {0.5: 0}, by="trial")
         power.append((got["pvalue"] <= 0.05).mean())
     assert power[0] < power[1] < power[2] == 1
@@ -108,7 +123,9 @@ def test_power_rises_to_one_against_a_local_fault(rng):
     assert got["x_max"].max() < 0.45
 
 
-@pytest.mark.parametrize(("xs", "cells"), [(["a"], 16), (["a", "b"], 16), (["a", "b", "c"], 27)])
+@pytest.mark.parametrize(
+    ("xs", "cells"), [(["a"], 16), (["a", "b"], 16), (["a", "b", "c"], 27)]
+)
 def test_default_k_follows_the_number_of_rows(rng, xs, cells):
     df = pl.DataFrame({name: rng.random(4096) for name in "abcy"})
     assert df.npq.fractile_test("y", xs, {0.5: 0.5})["k"].item() == cells
@@ -116,11 +133,25 @@ def test_default_k_follows_the_number_of_rows(rng, xs, cells):
 
 @pytest.mark.parametrize("ties", ["together", "split"])
 def test_several_covariates_count_the_rows_of_their_cells(rng, ties):
-    df = awkward(rng, 300, "counts").with_columns(z=rng.random(300)).filter(pl.col("g") != "d")
-    got = in_every_form(df, "fractile_test", "z", ["x", "y"], {0.4: 0.4}, k=[3, 2], ties=ties, by="g")
+    df = (
+        awkward(rng, 300, "counts")
+        .with_columns(z=rng.random(300))
+        .filter(pl.col("g") != "d")
+    )
+    got = in_every_form(
+        df, "fractile_test", "z", ["x", "y"], {0.4: 0.4}, k=[3, 2], ties=ties, by="g"
+    )
     z = ((pl.col("z") <= 0.4).mean() - 0.4).abs() / (0.24 / pl.len()).sqrt()
-    cells = df.npq.fractile_groups(["x", "y"], [3, 2], ties=ties, by="g").drop_nulls("fractile")
-    want = cells.group_by("g", "fractile").agg(z=z).group_by("g").agg(pl.max("z")).sort("g")
+    cells = df.npq.fractile_groups(["x", "y"], [3, 2], ties=ties, by="g").drop_nulls(
+        "fractile"
+    )
+    want = (
+        cells.group_by("g", "fractile")
+        .agg(z=z)
+        .group_by("g")
+        .agg(pl.max("z"))
+        .sort("g")
+    )
     assert got["statistic"].to_list() == pytest.approx(want["z"].to_list())
 
 
@@ -128,7 +159,9 @@ def test_dates_are_compared_with_dates(rng):
     df = pl.DataFrame({"x": range(60), "y": rng.permutation(60)})
     want = df.npq.fractile_test("y", "x", {0.5: 29}, k=3)
     days = df.cast({"y": pl.Date})
-    assert days.npq.fractile_test("y", "x", {0.5: days["y"].sort()[29]}, k=3).equals(want)
+    assert days.npq.fractile_test("y", "x", {0.5: days["y"].sort()[29]}, k=3).equals(
+        want
+    )
     with pytest.raises(TypeError, match="cannot be compared"):
         days.npq.fractile_test("y", "x", {0.5: 29})
 
@@ -137,7 +170,9 @@ def test_clear_messages():
     df = pl.DataFrame({"x": range(40), "y": [0, 1] * 20})
     with pytest.raises(ValueError, match=r'must not cross; "x", for p=0.2, is 6.0'):
         df.npq.fractile_test("y", "x", {0.2: "x", 0.8: 5})
-    with pytest.raises(ValueError, match="each p in curves must be strictly between 0 and 1; got 1"):
+    with pytest.raises(
+        ValueError, match="each p in curves must be strictly between 0 and 1; got 1"
+    ):
         df.npq.fractile_test("y", "x", {1: 0})
     with pytest.raises(TypeError, match="curves must map each p"):
         df.npq.fractile_test("y", "x", 0.5)
@@ -149,4 +184,7 @@ def test_clear_messages():
         got = df.npq.fractile_test("y", "x", {0.5: 0.5}, k=1, calibration="gumbel")
     assert got["pvalue"].item() is None
     with quietly():
-        assert in_every_form(df.clear(), "fractile_test", "y", "x", {0.5: 0})["n"].item() == 0
+        assert (
+            in_every_form(df.clear(), "fractile_test", "y", "x", {0.5: 0})["n"].item()
+            == 0
+        )

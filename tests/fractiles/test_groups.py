@@ -15,7 +15,9 @@ def plain_labels(df, xs, ks, weights, ties):
         for part in rows.partition_by("g", "label"):
             w = part[weights].to_list() if weights else None
             own = pl.Series(plain.fractiles(part[x].to_list(), k, w, ties))
-            parts.append(part.with_columns(label=pl.col("label").cast(pl.Int64) * k + own - 1))
+            parts.append(
+                part.with_columns(label=pl.col("label").cast(pl.Int64) * k + own - 1)
+            )
         rows = pl.concat(parts)
     found = dict(zip(rows["index"], rows["label"] + 1, strict=True))
     return [found.get(i) for i in range(df.height)]
@@ -27,7 +29,9 @@ def plain_labels(df, xs, ks, weights, ties):
 @pytest.mark.usefixtures("either_selection")
 def test_every_form_matches_the_plain_formula(rng, shape, ties, weights):
     df = awkward(rng, shape=shape)
-    got = in_every_form(df, "fractile_groups", "x", 7, weights=weights, ties=ties, by="g")
+    got = in_every_form(
+        df, "fractile_groups", "x", 7, weights=weights, ties=ties, by="g"
+    )
     assert got.drop("fractile").equals(df)
     assert got["fractile"].dtype == pl.UInt32
     assert got["fractile"].to_list() == plain_labels(df, ["x"], [7], weights, ties)
@@ -38,7 +42,9 @@ def test_every_form_matches_the_plain_formula(rng, shape, ties, weights):
 @pytest.mark.parametrize("shape", ["normal", "counts"])
 def test_several_covariates_are_nested(rng, shape, ties, k):
     df = awkward(rng, shape=shape)
-    got = in_every_form(df, "fractile_groups", ["x", "y"], k, weights="w", ties=ties, by="g")
+    got = in_every_form(
+        df, "fractile_groups", ["x", "y"], k, weights="w", ties=ties, by="g"
+    )
     assert got["fractile"].to_list() == plain_labels(df, ["x", "y"], k, "w", ties)
 
 

@@ -26,7 +26,9 @@ SAVED = pl.DataFrame(
 @pytest.mark.parametrize("form", FRAME_FORMS)
 def test_a_group_covers_up_to_its_own_top(form):
     x = [float("-inf"), 1, 1.5, 2, 2.5, 1e9, None, 4]
-    df = pl.DataFrame({"g": pl.Series(["a"] * 7 + [None], dtype=pl.Categorical), "x": x})
+    df = pl.DataFrame(
+        {"g": pl.Series(["a"] * 7 + [None], dtype=pl.Categorical), "x": x}
+    )
     got = FRAME_FORMS[form](df, "fractile_predict", "x", SAVED.reverse(), by="g")
     assert got.columns == ["g", "x", "fractile", "quantile_0.5"]
     assert got["fractile"].to_list() == [1, 1, 2, 2, 5, 5, None, 1]
@@ -44,25 +46,43 @@ def test_a_fit_from_parquet_gives_its_own_rows_their_cells(rng, tmp_path, shape,
     got = FRAME_FORMS[form](df, "fractile_predict", ["y", "x"], saved, by="g")
     want = df.npq.fractile_groups(["x", "y"], [3, 4], by="g")
     for p in (0.9, 0.25):
-        values = fit.filter(p=p).select("g", "fractile", pl.col("quantile").alias(f"quantile_{p}"))
-        want = want.join(values, on=["g", "fractile"], how="left", nulls_equal=True, maintain_order="left")
+        values = fit.filter(p=p).select(
+            "g", "fractile", pl.col("quantile").alias(f"quantile_{p}")
+        )
+        want = want.join(
+            values,
+            on=["g", "fractile"],
+            how="left",
+            nulls_equal=True,
+            maintain_order="left",
+        )
     assert got.equals(want)
 
 
 def test_times_in_another_unit():
-    days = pl.DataFrame({"x": range(40), "y": range(40)}).cast({"x": pl.Date, "y": pl.Duration("ms")})
+    days = pl.DataFrame({"x": range(40), "y": range(40)}).cast(
+        {"x": pl.Date, "y": pl.Duration("ms")}
+    )
     fit = days.npq.fractile_quantiles("y", "x", k=2)
     new = pl.DataFrame({"x": [dt.datetime(1970, 1, 20), dt.datetime(1970, 1, 20, 1)]})
     got = new.npq.fractile_predict("x", fit)["quantile_0.5"]
-    assert got.to_list() == [dt.timedelta(milliseconds=9), dt.timedelta(milliseconds=29)]
+    assert got.to_list() == [
+        dt.timedelta(milliseconds=9),
+        dt.timedelta(milliseconds=29),
+    ]
 
 
 def test_rows_that_the_fit_lacks_get_nulls_and_a_warning():
     df = pl.DataFrame({"g": ["a", "new"], "x": [0, 0]})
     with pytest.warns(npq.NpqWarning, match="group that fit lacks"):
-        assert df.npq.fractile_predict("x", SAVED, by="g")["quantile_0.5"].to_list() == [10, None]
+        assert df.npq.fractile_predict("x", SAVED, by="g")[
+            "quantile_0.5"
+        ].to_list() == [10, None]
     with pytest.warns(npq.NpqWarning, match="group that fit lacks"):
-        assert df.npq.fractile_predict("x", SAVED.clear())["fractile"].to_list() == [None, None]
+        assert df.npq.fractile_predict("x", SAVED.clear())["fractile"].to_list() == [
+            None,
+            None,
+        ]
 
 
 def test_clear_errors():

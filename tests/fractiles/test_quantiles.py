@@ -10,7 +10,9 @@ from tests.samples import awkward, groups, replicated
 
 
 def test_engel():
-    got = in_every_form(npq.datasets.engel(), "fractile_quantiles", "foodexp", "income", k=5)
+    got = in_every_form(
+        npq.datasets.engel(), "fractile_quantiles", "foodexp", "income", k=5
+    )
     assert got["n"].to_list() == [47, 47, 48, 46, 47]
     medians = [353.4882, 444.5578, 593.1694, 700.4409, 934.9752]
     assert got["quantile"].to_list() == pytest.approx(medians, abs=5e-5)
@@ -79,7 +81,9 @@ def test_simultaneous_intervals_cover_jointly(rng):
     truth = pl.col("p").replace_strict(p, stats.norm.ppf(p))
 
     def coverage(simultaneous):
-        fit = df.npq.fractile_quantiles("y", "x", p, k=8, simultaneous=simultaneous, by="trial")
+        fit = df.npq.fractile_quantiles(
+            "y", "x", p, k=8, simultaneous=simultaneous, by="trial"
+        )
         held = truth.is_between("lower", "upper").all().alias("held")
         return fit.group_by("trial").agg(held)["held"].mean()
 
@@ -134,7 +138,12 @@ def test_automatic_k_is_near_the_best_fixed_k(rng, name, n):
 
 def test_automatic_k_is_small_on_a_flat_curve(rng):
     df = replicated(100, x=rng.random((100, 2000)), y=rng.normal(size=(100, 2000)))
-    assert df.npq.fractile_quantiles("y", "x", by="trial")["trial"].unique_counts().median() <= 2
+    assert (
+        df.npq.fractile_quantiles("y", "x", by="trial")["trial"]
+        .unique_counts()
+        .median()
+        <= 2
+    )
 
 
 def test_automatic_k_skips_a_covariate_without_effect(rng):
@@ -153,5 +162,7 @@ def test_automatic_k_depends_on_neither_form_nor_other_groups(rng, shape, weight
     df = awkward(rng, 500, shape).with_columns(y=pl.col("y") + pl.col("x").clip(-9, 9))
     with quietly():
         got = in_every_form(df, "fractile_quantiles", "y", "x", weights=weights, by="g")
-        alone = df.filter(g="a").npq.fractile_quantiles("y", "x", weights=weights, by="g")
+        alone = df.filter(g="a").npq.fractile_quantiles(
+            "y", "x", weights=weights, by="g"
+        )
     assert got.filter(g="a").equals(alone)

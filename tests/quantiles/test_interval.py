@@ -44,7 +44,9 @@ def test_unweighted_matches_scipy(rng, shape):
 def test_weighted_matches_the_plain_formula(rng, shape, center):
     df = awkward(rng, 250, shape)
     with quietly():
-        got = in_every_form(df, "quantile_interval", "y", P, weights="w", center=center, by="g")
+        got = in_every_form(
+            df, "quantile_interval", "y", P, weights="w", center=center, by="g"
+        )
     want = []
     for part in groups(df):
         part = plain.usable(part, "y", weights="w")
@@ -74,7 +76,9 @@ def test_coverage(rng, weights, heaped):
         return np.minimum(np.round(values * 4) / 4, 1.0) if heaped else values
 
     y, w = recorded(rng.normal(size=(trials, n))), rng.uniform(0.5, 2, (trials, n))
-    got = replicated(trials, y=y, w=w).npq.quantile_interval("y", p, weights=weights, by="trial")
+    got = replicated(trials, y=y, w=w).npq.quantile_interval(
+        "y", p, weights=weights, by="trial"
+    )
     truth = np.tile(recorded(stats.norm.ppf(p)), trials)
     held = (got["lower"].to_numpy() <= truth) & (truth <= got["upper"].to_numpy())
     coverage = held.reshape(trials, -1).mean(axis=0)
@@ -96,4 +100,6 @@ def test_the_standard_error_of_a_date_is_a_duration():
     got = in_every_form(days.cast(pl.Date), "quantile_interval", "y", 0.5)
     low, high = stats.quantile_test(np.arange(100)).confidence_interval()
     assert got["lower"].item() == dt.date(1970, 1, 1) + dt.timedelta(days=int(low))
-    assert got["se"].item() / dt.timedelta(days=1) == pytest.approx((high - low) / 2 / 1.959964)
+    assert got["se"].item() / dt.timedelta(days=1) == pytest.approx(
+        (high - low) / 2 / 1.959964
+    )

@@ -23,7 +23,9 @@ CASES = [
 def expected(df, p, weights, method="inverted_cdf", y="y", by="g"):
     out = []
     for part in groups(df, by):
-        part = plain.usable(part.select(y, *([weights] if weights else [])), y, weights=weights)
+        part = plain.usable(
+            part.select(y, *([weights] if weights else [])), y, weights=weights
+        )
         w = part[weights].to_list() if weights else None
         out += [plain.quantile(part[y].to_list(), each, w, method) for each in p]
     return out
@@ -51,7 +53,9 @@ def test_large_data_matches_numpy(rng, shape, n_groups):
     for namespace in (df.npq, df.lazy().npq.using(memory_limit="2MB")):
         got = namespace.quantile("y", p, weights="w", by="g").lazy().collect()
         for key in range(0, n_groups, max(n_groups // 5, 1)):
-            want = np.quantile(y[g == key], p, weights=w[g == key], method="inverted_cdf")
+            want = np.quantile(
+                y[g == key], p, weights=w[g == key], method="inverted_cdf"
+            )
             assert got.filter(g=key)["quantile"].to_list() == want.tolist()
 
 
@@ -68,7 +72,10 @@ def test_equal_weights_of_a_tenth_give_the_unweighted_answer(rng, n):
     ranks = -(-percent * n // 100)
     midway = ranks + 0.5 * (percent * n % 100 == 0)
     for namespace in (df.npq, df.lazy().npq.using(memory_limit="4MB")):
-        for method, want in (("inverted_cdf", ranks), ("averaged_inverted_cdf", midway)):
+        for method, want in (
+            ("inverted_cdf", ranks),
+            ("averaged_inverted_cdf", midway),
+        ):
             got = namespace.quantile("y", percent / 100, weights="w", method=method)
             assert got.lazy().collect()["quantile"].to_list() == want.tolist()
 
@@ -77,7 +84,9 @@ def test_integer_weights_repeat_rows(rng):
     y, w = rng.normal(size=50), rng.integers(0, 5, 50)
     p = np.arange(9) / 8
     for method in ("inverted_cdf", "averaged_inverted_cdf"):
-        got = pl.DataFrame({"y": y, "w": w}).npq.quantile("y", p, weights="w", method=method)
+        got = pl.DataFrame({"y": y, "w": w}).npq.quantile(
+            "y", p, weights="w", method=method
+        )
         want = np.quantile(y.repeat(w), p, method=method)
         assert got["quantile"].to_numpy() == pytest.approx(want)
 
@@ -85,7 +94,11 @@ def test_integer_weights_repeat_rows(rng):
 @pytest.mark.usefixtures("either_selection")
 def test_a_huge_weight_costs_other_groups_nothing():
     df = pl.DataFrame(
-        {"g": [0] * 2 + [1] * 100, "y": range(-1, 101), "w": [1e300, 1.0] + [1e-300] * 100}
+        {
+            "g": [0] * 2 + [1] * 100,
+            "y": range(-1, 101),
+            "w": [1e300, 1.0] + [1e-300] * 100,
+        }
     )
     got = in_every_form(df, "quantile", "y", [0.07, 1.0], weights="w", by="g")
     assert got["quantile"].to_list() == [-1, 0, 7, 100]
@@ -102,14 +115,18 @@ def test_nhanes_by_group(reference_data, weights):
     df = reference_data("nhanes_2009_2012")
     p = [0.1, 0.5, 0.9]
     got = df.npq.quantile("Poverty", p, weights=weights, by="Race1")
-    assert got["quantile"].to_list() == expected(df, p, weights, y="Poverty", by="Race1")
+    assert got["quantile"].to_list() == expected(
+        df, p, weights, y="Poverty", by="Race1"
+    )
 
 
 @pytest.mark.usefixtures("either_selection")
 def test_times_keep_their_dtype_and_every_nanosecond():
     start = 1_700_000_000_000_000_000
     dtype = pl.Datetime("ns", "Europe/Paris")
-    df = pl.DataFrame({"y": pl.Series([start + 2 * i for i in range(40)][::-1]).cast(dtype)})
+    df = pl.DataFrame(
+        {"y": pl.Series([start + 2 * i for i in range(40)][::-1]).cast(dtype)}
+    )
     for method, offset in (("inverted_cdf", 38), ("linear", 39)):
         got = in_every_form(df, "quantile", "y", 0.5, method=method)["quantile"]
         assert got.dtype == dtype
@@ -136,7 +153,11 @@ def test_the_expression_is_a_value_or_a_list_and_keeps_its_name():
         ({"p": []}, ValueError, "p must not be empty"),
         ({"p": "0.5"}, TypeError, "p must be a number; got '0.5'"),
         ({"p": float("nan")}, ValueError, "p must be finite"),
-        ({"p": 0.5, "method": "nearest"}, ValueError, "method must be one of .*'nearest'"),
+        (
+            {"p": 0.5, "method": "nearest"},
+            ValueError,
+            "method must be one of .*'nearest'",
+        ),
         ({"p": 0.5, "method": "linear", "weights": "w"}, ValueError, "with weights"),
         ({"p": 0.5, "weights": [1, 2]}, TypeError, "weights must be a column name"),
     ],

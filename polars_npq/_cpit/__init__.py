@@ -1,0 +1,1 @@
+"""The conditional probability integral transform (O'Reilly and Quesenberry, 1973)."""

@@ -1,0 +1,70 @@
+"""Order statistics of prefixes, and sums over earlier, smaller rows, in O(n log n).
+
+Both work through the bits of the rows' ranks, from the highest, moving the rows whose
+bit is 0 ahead of the others at each level: a wavelet matrix.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from polars_npq._numerics.segments import groups_of
+from polars_npq._numerics.sorting import sort_rows
+from polars_npq._types import Array
+
+
+def _zeros_first(is_one: Array) -> Array:
+    return np.concatenate([np.flatnonzero(~is_one), np.flatnonzero(is_one)])
+
+
+def prefix_order_statistics(
+    values: Array, offsets: Array, group: Array, length: Array, ranks: list[Array]
+) -> list[Array]:
+    """Return, for each array of `ranks` from 1, those order statistics of prefixes.
+
+    Question i is about the first `length[i]` values of the group `group[i]`.
+    """
+    owner = groups_of(offsets)
+    order, ordered, _ = sort_rows(values, owner, len(offsets) - 1)
+    rank = np.empty(len(values), dtype=np.int32)
+    rank[order] = np.arange(len(values)) - offsets.take(owner)
+    first = offsets.take(group)
+    # Each question's stretch of rows at this level, the rank wanted there, and its bits.
+    start = np.tile(first.astype(np.int32), (len(ranks), 1))
+    stop, wanted = start + length.astype(np.int32), np.array(ranks, dtype=np.int32) - 1
+    found = np.zeros_like(wanted)
+    zeros = np.zeros(len(values) + 1, dtype=np.int32)
+    for bit in reversed(range(int(np.diff(offsets).max() - 1).bit_length())):
+        is_one = rank & (1 << bit) != 0
+        np.cumsum(~is_one, out=zeros[1:])
+        low, high = zeros.take(start), zeros.take(stop)
+        inside = high - low
+        one = (wanted >= inside).astype(np.int32)
+        wanted -= inside * one
+        found |= one << bit
+        start = low + one * (zeros[-1] + start - 2 * low)
+        stop = high + one * (zeros[-1] + stop - 2 * high)
+        rank = rank.take(_zeros_first(is_one))
+    return list(ordered.take(first + found))
+
+
+def earlier_and_smaller(rank: Array, weight: Array) -> Array:
+    """Return, for each row, the weight of the rows before it with a lower rank.
+
+    `rank` is a permutation of 0 … n − 1.
+    """
+    n, bits = len(rank), max(len(rank) - 1, 0).bit_length()
+    # Padded to a power of two, the rows that share their higher bits fill equal blocks.
+    index = np.concatenate([rank, np.arange(n, 1 << bits)])
+    weight = np.concatenate([weight, np.zeros((1 << bits) - n)])
+    total = np.zeros(len(index))
+    for bit in reversed(range(bits)):
+        is_one = index & (1 << bit) != 0
+        running = np.cumsum((weight * ~is_one).reshape(-1, 2 << bit), axis=1).ravel()
+        running *= is_one
+        total += running
+        order = _zeros_first(is_one)
+        index, weight, total = index.take(order), weight.take(order), total.take(order)
+    by_rank = np.empty(len(index))
+    by_rank[index] = total
+    return by_rank.take(rank)

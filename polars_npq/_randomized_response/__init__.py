@@ -1,0 +1,1 @@
+"""Distributions and U-statistics from randomized response (Sen, 1973)."""

@@ -1,0 +1,261 @@
+"""Namespace methods for randomized response."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import polars as pl
+
+from polars_npq._checks import Probabilities
+from polars_npq._engine.method import Column, Columns
+from polars_npq._engine.namespace import ExprBase, FrameBase, FrameT
+from polars_npq._randomized_response import methods
+from polars_npq._randomized_response.bands import Band
+from polars_npq._randomized_response.design import DesignArgument
+from polars_npq._randomized_response.kernels import Kernel
+from polars_npq._randomized_response.methods import Options
+from polars_npq._randomized_response.statistics import StatisticName
+from polars_npq._survey.api import Survey
+
+
+class RandomizedResponseExpr(ExprBase):
+    def rr_distribution(
+        self,
+        design: DesignArgument,
+        *,
+        sample: Column | None = None,
+        decoy: Mapping[Any, float] | None = None,
+        question: int = 1,
+        at: Any = None,
+        weights: Column | None = None,
+        confidence: float = 0.95,
+        band: Band = "asymptotic",
+    ) -> pl.Expr:
+        """Return the distribution of the sensitive answer, as a List of Structs.
+
+        The arguments and fields are those of the frame method `rr_distribution`.
+
+        Examples
+        --------
+        >>> people, design = npq.datasets.simulated_survey(2000), {"A": 0.8, "B": 0.2}
+        >>> curve = pl.col("answer").npq.rr_distribution(design, sample="arm", at=[5])
+        >>> round(people.select(curve).item()[0]["cdf"], 3)
+        """
+        options = Options(design, sample, decoy, question, weights, confidence)
+        return self._run(methods.rr_distribution(options, at, band))
+
+    def rr_quantile(
+        self,
+        p: Probabilities,
+        design: DesignArgument,
+        *,
+        sample: Column | None = None,
+        decoy: Mapping[Any, float] | None = None,
+        question: int = 1,
+        weights: Column | None = None,
+        confidence: float = 0.95,
+    ) -> pl.Expr:
+        """Return quantiles of the sensitive answer, as a List of Structs.
+
+        The arguments and fields are those of the frame method `rr_quantile`.
+
+        Examples
+        --------
+        >>> people, design = npq.datasets.simulated_survey(2000), {"A": 0.8, "B": 0.2}
+        >>> median = pl.col("answer").npq.rr_quantile(0.5, design, sample="arm")
+        >>> people.select(median).item().to_list()
+        """
+        options = Options(design, sample, decoy, question, weights, confidence)
+        return self._run(methods.rr_quantile(options, p))
+
+    def rr_estimate(
+        self,
+        statistic: StatisticName | Kernel,
+        design: DesignArgument,
+        *,
+        sample: Column | None = None,
+        decoy: Mapping[Any, float] | None = None,
+        question: int = 1,
+        weights: Column | None = None,
+        degree: int | None = None,
+        unbiased: bool = True,
+        confidence: float = 0.95,
+    ) -> pl.Expr:
+        """Estimate a statistic of the sensitive answer; returns a Struct.
+
+        The arguments and fields are those of the frame method `rr_estimate`.
+
+        Examples
+        --------
+        >>> people, design = npq.datasets.simulated_survey(2000), {"A": 0.8, "B": 0.2}
+        >>> mean = pl.col("answer").npq.rr_estimate("mean", design, sample="arm")
+        >>> round(people.select(mean).item()["estimate"], 2)
+        """
+        options = Options(design, sample, decoy, question, weights, confidence)
+        return self._run(methods.rr_estimate(options, statistic, degree, unbiased))
+
+
+class RandomizedResponseFrame(FrameBase[FrameT]):
+    def rr_distribution(
+        self,
+        y: Columns,
+        design: DesignArgument,
+        *,
+        sample: Column | None = None,
+        decoy: Mapping[Any, float] | None = None,
+        question: int = 1,
+        at: Any = None,
+        weights: Column | None = None,
+        confidence: float = 0.95,
+        band: Band = "asymptotic",
+        by: Columns | None = None,
+        survey: Survey | None = None,
+        where: Column | None = None,
+    ) -> FrameT:
+        """Return the distribution of the sensitive answer, with a band (Sen, 1973).
+
+        Parameters
+        ----------
+        y
+            The recorded answers, or a list of columns for a joint distribution.
+        design
+            For two samples, each one's chance of question 1: `{"A": 0.8, "B": 0.2}`.
+            For t samples, each one's chances of the t questions. For one sample with a
+            `decoy`, the chance of a true answer.
+        sample
+            The column of the samples' labels.
+        decoy
+            Each decoy answer with its known probability; tuples for several variables.
+        question
+            Which question's distribution to estimate, counting from 1.
+        at
+            The values to report, in the order given. `None` gives every distinct value,
+            and needs each group in memory. Several variables need a list of tuples, and
+            at most 50 million combinations of their distinct values.
+        weights
+            Sampling weights, which are normalised within each sample.
+        confidence
+            The level of the band.
+        band
+            `"asymptotic"` is Theorem 4.2. `"finite"` holds at any sample size, and is
+            wider. With weights both use the effective sample size, and are approximate.
+        by
+            The columns whose values make the groups.
+        survey
+            The sampling design, in place of `weights`. It withholds the band.
+        where
+            A Boolean expression for the rows to use. The others stay in the design.
+
+        Returns
+        -------
+        DataFrame or LazyFrame
+            The `by` columns and `value`; `cdf`, which never falls and stays in [0, 1];
+            `cdf_unbiased`, which may do both, with its pointwise `se`; and the
+            simultaneous band `lower` and `upper`, null for several variables.
+
+        Examples
+        --------
+        >>> people, design = npq.datasets.simulated_survey(2000), {"A": 0.8, "B": 0.2}
+        >>> people.npq.rr_distribution("answer", design, sample="arm", at=[2, 5, 10])
+        """
+        options = Options(
+            design, sample, decoy, question, weights, confidence, survey, where
+        )
+        return self._run(y, methods.rr_distribution(options, at, band), by)
+
+    def rr_quantile(
+        self,
+        y: Column,
+        p: Probabilities,
+        design: DesignArgument,
+        *,
+        sample: Column | None = None,
+        decoy: Mapping[Any, float] | None = None,
+        question: int = 1,
+        weights: Column | None = None,
+        confidence: float = 0.95,
+        by: Columns | None = None,
+        survey: Survey | None = None,
+        where: Column | None = None,
+    ) -> FrameT:
+        """Return quantiles of the sensitive answer, with confidence intervals.
+
+        It inverts the `cdf` of `rr_distribution`, whose other arguments it shares.
+
+        Parameters
+        ----------
+        p
+            A probability strictly between 0 and 1, or a sequence of them.
+        confidence
+            The level of each interval.
+
+        Returns
+        -------
+        DataFrame or LazyFrame
+            The `by` columns, `p`, `quantile`, `lower` and `upper`. A limit that the
+            sample cannot give is null.
+
+        Examples
+        --------
+        >>> people, design = npq.datasets.simulated_survey(2000), {"A": 0.8, "B": 0.2}
+        >>> people.npq.rr_quantile("answer", [0.5, 0.75], design, sample="arm")
+        """
+        options = Options(
+            design, sample, decoy, question, weights, confidence, survey, where
+        )
+        return self._run(y, methods.rr_quantile(options, p), by)
+
+    def rr_estimate(
+        self,
+        y: Columns,
+        statistic: StatisticName | Kernel,
+        design: DesignArgument,
+        *,
+        sample: Column | None = None,
+        decoy: Mapping[Any, float] | None = None,
+        question: int = 1,
+        weights: Column | None = None,
+        degree: int | None = None,
+        unbiased: bool = True,
+        confidence: float = 0.95,
+        by: Columns | None = None,
+        survey: Survey | None = None,
+        where: Column | None = None,
+    ) -> FrameT:
+        """Estimate a statistic of the sensitive answer, with its standard error.
+
+        The other arguments are those of `rr_distribution`. With weights, a tuple of
+        rows counts by the product of their weights. `survey` needs `"mean"`.
+
+        Parameters
+        ----------
+        statistic
+            `"mean"`, `"variance"` or `"gini_mean_difference"`; for two variables,
+            `"covariance"` or `"kendall_tau"` (tau-a); or a vectorised function of
+            `degree` arrays, which is symmetrised. For several variables each array has
+            a column for each. A function costs rows ** degree terms, and more than a
+            billion are refused.
+        degree
+            How many arrays the function takes, if its signature does not show it.
+        unbiased
+            True gives the U-statistic, and false the V-statistic.
+        confidence
+            The level of the interval.
+
+        Returns
+        -------
+        DataFrame or LazyFrame
+            The `by` columns, `estimate`, `se`, `lower`, `upper` and `n`.
+
+        Examples
+        --------
+        >>> people, design = npq.datasets.simulated_survey(2000), {"A": 0.8, "B": 0.2}
+        >>> people.npq.rr_estimate("answer", "mean", design, sample="arm")
+        """
+        options = Options(
+            design, sample, decoy, question, weights, confidence, survey, where
+        )
+        return self._run(
+            y, methods.rr_estimate(options, statistic, degree, unbiased), by
+        )

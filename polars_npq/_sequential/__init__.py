@@ -1,0 +1,1 @@
+"""Sequential estimation of quantiles (Navarro and Martinsek)."""

@@ -1,0 +1,1 @@
+"""Quantiles under a density ratio, or exponential tilt (Zhang, 2000)."""
