@@ -2,6 +2,8 @@
 
 from typing import Any, TypeAlias
 
-from numpy.typing import NDArray
+import numpy as np
 
-Array: TypeAlias = NDArray[Any]
+# The shape is left open because numpy's stubs turn reductions along an axis into scalars
+# when it is a tuple.
+Array: TypeAlias = np.ndarray[Any, Any]

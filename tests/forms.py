@@ -4,6 +4,7 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import pairwise
 
 import polars as pl
 from polars.testing import assert_frame_equal
@@ -32,14 +33,14 @@ def tuned(namespace, **settings):
     )
 
 
-def streamed(frame, batch_rows=7, **settings):
+def streamed(frame, batch_rows=11, **settings):
     """The namespace of a LazyFrame that is read again, in tiny batches, on each pass."""
     return tuned(frame.lazy().npq, batch_rows=batch_rows, keep_bytes=0, **settings)
 
 
 def uneven_parts(df):
     cuts = [0, 0, df.height // 7, df.height // 2, df.height // 2, df.height]
-    return [df[a:b].lazy() for a, b in zip(cuts, cuts[1:], strict=False)]
+    return [df[a:b].lazy() for a, b in pairwise(cuts)]
 
 
 def partitioned(df, executor=_POOL, **settings):
@@ -55,7 +56,8 @@ def by_expression(df, method, y, /, *args, by=None, engine="in-memory", **kwargs
         expr = expr.over(keys) if keys else expr
         return lf.with_columns(expr.alias(COLUMNS[method])).collect(engine=engine)
     if method == "quantile":
-        p = list(args[0]) if isinstance(args[0], list) else [args[0]]
+        p = args[0] if args else kwargs.pop("p")
+        p = p if isinstance(p, list) else [p]
         expr = target.npq.quantile(p, **kwargs)
     expr = expr.alias("result")
     lf = (

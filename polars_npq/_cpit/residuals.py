@@ -101,7 +101,7 @@ class Sweep:
 
     @property
     def overflowed(self) -> Array:
-        return ~np.isfinite(self._products).all(axis=(0, 1))
+        return ~np.all(np.isfinite(self._products), axis=(0, 1))
 
     def _prepare(
         self, i: int, column: Array, runs: Runs, earlier: Array

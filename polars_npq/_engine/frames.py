@@ -35,11 +35,7 @@ class Call:
         }
         names, dtypes = {}, {}
         for key, expr in exprs.items():
-            found = frame.select(expr).collect_schema()
-            if len(found) != 1:
-                argument = _ARGUMENTS.get(key, key)
-                raise ValueError(f"{argument} must be one column; got {found.names()}")
-            ((names[key], dtypes[key]),) = found.items()
+            names[key], dtypes[key] = _resolved(frame, _ARGUMENTS.get(key, key), expr)
         reader = Reader(method.inputs, names, dtypes)
         plan = method.plan(dtypes)
 
@@ -115,6 +111,22 @@ class Call:
             yield result.drop(self._private, strict=False)
         if empty:
             yield self.schema.to_frame()
+
+
+def _resolved(
+    frame: pl.LazyFrame, argument: str, expr: pl.Expr
+) -> tuple[str, pl.DataType]:
+    try:
+        found = frame.select(expr).collect_schema()
+    except pl.exceptions.InvalidOperationError as error:
+        if "at least 1 input" not in str(error):
+            raise
+        raise ValueError(
+            f"{argument} must name at least one column; {expr} has none"
+        ) from None
+    if len(found) != 1:
+        raise ValueError(f"{argument} must be one column; got {found.names()}")
+    return found.names()[0], found.dtypes()[0]
 
 
 def _named(plan: Plan, name: str | None, schema: pl.Schema) -> Plan:

@@ -93,11 +93,11 @@ class Reader:
             batch = batch.take(used)
         for v in self._variables:
             # The ends decide for all values between them, so most columns stop there.
-            if v.key in ends and (
+            suspect = v.key in ends and (
                 np.isnan(ends[v.key]).any() or _fault(ends[v.key], v)
-            ):
-                if fault := _fault(batch[v.key], v):
-                    raise ValueError(fault)
+            )
+            if suspect and (fault := _fault(batch[v.key], v)):
+                raise ValueError(fault)
         return batch, used
 
 

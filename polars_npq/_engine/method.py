@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 import polars as pl
+from polars.datatypes import DataTypeClass
 
 from polars_npq._engine.results import PerRow, Table, Value
 from polars_npq._engine.rows import Rows
@@ -14,7 +15,7 @@ from polars_npq._types import Array
 
 Column: TypeAlias = str | pl.Expr
 Columns: TypeAlias = Column | Sequence[Column]
-Dtype: TypeAlias = pl.DataType | type[pl.DataType]
+Dtype: TypeAlias = pl.DataType | DataTypeClass
 Dtypes: TypeAlias = Mapping[str, pl.DataType]
 
 # The dtype of every count of rows. Partitions may hold more than 2**32 of them.

@@ -79,4 +79,4 @@ class FrameBase(Generic[FrameT]):
         call = Call(first.lazy(), target, method, by, name)
         if isinstance(first, pl.DataFrame):
             return call.eager(first, self._settings)
-        return call.lazy(cast("Sequence[pl.LazyFrame]", self._frames), self._settings)
+        return call.lazy([frame.lazy() for frame in self._frames], self._settings)

@@ -39,7 +39,7 @@ def to_series(
         data = np.where(missing, data.dtype.type(0), data)
     series = pl.Series(name, data.tolist() if data.dtype.kind == "O" else data)
     if missing.any():
-        series = series.set(pl.Series(missing), None)
+        series = series.set(pl.Series(np.asarray(missing)), None)
     return (series.cast(pl.Int64) if dtype.is_temporal() else series).cast(dtype)
 
 
@@ -50,7 +50,7 @@ def _rows_to_lists(
     offsets = np.arange(len(value) + 1) * value.shape[1]
     lists = to_series(name, Ragged(offsets, value.ravel()), dtype, labels)
     if value.dtype.kind == "f" and value.shape[1]:
-        blank = np.isnan(value).all(axis=1)
+        blank = np.all(np.isnan(value), axis=1)
         if blank.any():
             return lists.gather(
                 pl.Series(np.arange(len(value))).set(pl.Series(blank), None)

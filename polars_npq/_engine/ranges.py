@@ -45,7 +45,7 @@ class KeyRanges:
         # A Categorical sorts by its text and not by its integers.
         if values is not None and ends is not None and keys.dtypes != [pl.Categorical]:
             return Bins(ends, closed="right").index(values).astype(np.uint16)
-        by_key = pl.arg_sort_by(pl.all(), nulls_last=True, maintain_order=True)
+        by_key = pl.arg_sort_by(keys.columns, nulls_last=True, maintain_order=True)
         order = pl.concat([keys, self.ends]).select(by_key).to_series().to_numpy()
         ranges = np.empty(len(order), dtype=np.uint16)
         ranges[order] = np.cumsum(order >= keys.height)

@@ -47,8 +47,12 @@ class Fit:
                 "fit must be a table from fractile_quantiles, with its by columns; "
                 f"it lacks {missing}"
             )
-        self._key_dtypes = {k: _shared(k, keys[k], fit.schema[k]) for k in keys}
-        table = fit.select(needed).cast(self._key_dtypes).unique(maintain_order=True)
+        self._as_keys = [
+            pl.col(k).cast(_shared(k, keys[k], fit.schema[k])) for k in keys
+        ]
+        table = (
+            fit.select(needed).with_columns(self._as_keys).unique(maintain_order=True)
+        )
         if table.select(*keys, "fractile", "p").is_duplicated().any():
             raise ValueError(
                 "fit has several rows for one fractile and p; pass the by= that it was "
@@ -79,7 +83,9 @@ class Fit:
 
     def _find(self, keys: pl.Series) -> pl.Series:
         assert self._groups is not None
-        return pl.Series(self._groups.find(keys.struct.unnest().cast(self._key_dtypes)))
+        return pl.Series(
+            self._groups.find(keys.struct.unnest().with_columns(self._as_keys))
+        )
 
     def _plan(self, dtypes: Dtypes) -> Plan:
         given = fields_of(dtypes["x"]) or {"x": dtypes["x"]}

@@ -1,8 +1,9 @@
 """The null distribution of Pearson's χ² for multinomial counts, at any sample size.
 
 Two regions are exact, by the binomial. More are exact while their outcomes can be
-listed, or the regions are equal and the sample small. Beyond that the tail comes from a seeded importance sample or, once every
-expected count is large, from the gamma curve with the exact first three moments.
+listed, or the regions are equal and the sample small. Beyond that the tail comes from a
+seeded importance sample or, once every expected count is large, from the gamma curve
+with the exact first three moments.
 """
 
 from __future__ import annotations

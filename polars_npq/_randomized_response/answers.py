@@ -72,9 +72,9 @@ class Answers:
         self.weighted = self.outline.weight is not None
         weight = self.outline.n if self.outline.weight is None else self.outline.weight
         self.weight = weight.astype(np.float64).reshape(shape)
-        self.complete = (self.n > 0).all(axis=1)
+        self.complete = np.all((self.n > 0), axis=1)
         rows.warn(
-            self.n.any(axis=1) & ~self.complete,
+            np.any(self.n, axis=1) & ~self.complete,
             "a group has no rows in one of the design's samples, so its estimates are null",
         )
         inverse = np.where(self.complete[:, None], 1 / self.weight, 0).ravel()

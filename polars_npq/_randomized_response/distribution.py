@@ -55,7 +55,7 @@ def distribution_table(
     blank = np.where(answers.complete, 0, np.nan)[:, None]
     unbiased, highest = Walk(answers, at).at_points(at)
     se = answers.estimator().at_most("y.0", np.tile(at, (rows.n_groups, 1))).se
-    answers.warn_without_error(np.isnan(se).any(axis=1))
+    answers.warn_without_error(np.any(np.isnan(se), axis=1))
     fields = curve_fields(unbiased + blank, highest + blank, width[:, None])
     return Table.from_grid(
         rows.n_groups, len(at), {"value": at, "se": se + blank, **fields}
@@ -147,7 +147,7 @@ def quantile_table(
     _, se, df = answers.estimator().at_most("y.0", np.hstack([q, just_below(q)]))
     reach = answers.multiplier(confidence, df)[:, None] * np.maximum(*np.hsplit(se, 2))
     limits = walk.inverse(np.hstack([p - reach, p + reach]))
-    answers.warn_without_error(np.ma.getmaskarray(limits).any(axis=1))
+    answers.warn_without_error(np.any(np.ma.getmaskarray(limits), axis=1))
     lower, upper = np.hsplit(limits, 2)
     fields = {"p": p, "quantile": quantile, "lower": lower, "upper": upper}
     return Table.from_grid(rows.n_groups, len(p), fields)

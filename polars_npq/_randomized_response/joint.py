@@ -94,7 +94,7 @@ def joint_table(
                 result[chunk] = grid[asked]
 
     se = answers.estimator().mean(AllAtMost("y", at)).se
-    answers.warn_without_error(np.isnan(se).any(axis=1))
+    answers.warn_without_error(np.any(np.isnan(se), axis=1))
     blank = np.where(answers.complete, 0, np.nan)[:, None]
     fields = curve_fields(unbiased + blank, highest + blank, np.array(np.nan))
     table = Table.from_grid(n_groups, len(at[0]), {"se": se + blank, **fields})

@@ -92,7 +92,8 @@ def _growth(rows: Batch, n_cells: int, degree: int, once: Array) -> tuple[Array,
     without the row itself. Both are 1 where rows may repeat.
     """
     share = rows["share"]
-    totals, without = [np.ones(len(rows))], [np.ones(len(rows))]
+    totals: list[Array] = [np.ones(len(rows))]
+    without = totals.copy()
     for r in range(1, degree + 1):
         leading = share * without[-1]
         totals.append(np.bincount(rows.group, leading, n_cells)[rows.group])

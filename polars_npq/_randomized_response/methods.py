@@ -179,7 +179,7 @@ def rr_estimate(
             found = statistics.mean(answers)
         else:
             found = statistics.pair_statistic(answers, statistic, unbiased=unbiased)
-        enough = (answers.n >= (order if unbiased else 1)).all(axis=1)
+        enough = np.all((answers.n >= (order if unbiased else 1)), axis=1)
         rows.warn(answers.complete & ~enough, f"a sample has fewer than {order} rows")
         value, se = (np.where(enough, a, np.nan) for a in (found.estimate, found.se))
         answers.warn_without_error(enough & np.isnan(se))

@@ -74,7 +74,11 @@ class Steps:
     @cached_property
     def ceiling(self) -> Array:
         """Return the most that F̂ can be within each step."""
-        return np.where(self.single, self.end, self.end - amount(self.mass) + self.rise)
+        return np.where(
+            self.single,
+            self.end,
+            self.end + np.maximum(self.rise - amount(self.mass), 0),
+        )
 
 
 @dataclass(frozen=True)
@@ -231,25 +235,22 @@ class Walk:
     def inverse(self, share: Array) -> Array:
         """Return the least values where F̂ reaches (groups, m) shares within (0, 1]."""
         asked = (share > 0) & (share <= 1) & self._answers.complete[:, None]
-        group = np.nonzero(asked)[0]
-        target = np.maximum(share[asked] - self._slack, self._slack) * self.scale
-
-        def first_reaching(steps: Steps, highest: Array) -> Array:
-            start, stop = (
-                np.searchsorted(steps.group, group, s) for s in ("left", "right")
-            )
-            return search(highest, start, stop - 1, target)
+        targets = np.maximum(share - self._slack, self._slack) * self.scale
+        ascending, m = np.sort(np.where(asked, targets, np.inf)).ravel(), share.shape[1]
 
         def matters(steps: Steps) -> Array:
-            # From the first step that might reach a target to the first that does.
-            possible = steps.runs.accumulate(steps.ceiling, np.maximum)
-            last = first_reaching(steps, steps.highest)
-            first = np.minimum(first_reaching(steps, possible), last)
-            edges = np.bincount(first, minlength=len(possible) + 1)
-            edges -= np.bincount(last + 1, minlength=len(edges))
-            return np.cumsum(edges[:-1]) > 0
+            # It might be the first to reach the lowest target that is still ahead.
+            before = steps.runs.previous(steps.highest, np.zeros(len(share)))
+            stop = (steps.group + 1) * m
+            ahead = search(ascending, stop - m, stop, before, "right")
+            return (ahead < stop) & (
+                ascending.take(ahead, mode="clip") <= steps.ceiling
+            )
 
-        steps = self._settled(matters)
+        steps, group = self._settled(matters), np.nonzero(asked)[0]
+        start, stop = (np.searchsorted(steps.group, group + i) for i in (0, 1))
         values = np.zeros(share.shape, dtype=steps.value.dtype)
-        values[asked] = steps.value[first_reaching(steps, steps.highest)]
+        values[asked] = steps.value[
+            search(steps.highest, start, stop - 1, targets[asked])
+        ]
         return null_where(~asked, values + values.dtype.type(0))

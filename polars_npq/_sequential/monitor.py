@@ -50,10 +50,12 @@ class Monitor:
         self._rule = rule
         self.stopped = np.zeros(n_groups, dtype=bool)
         self.latest = Looks(
-            np.arange(n_groups),
-            np.zeros(n_groups, dtype=np.int64),
-            *np.full((3, n_groups), np.nan),
-            np.zeros(n_groups, dtype=bool),
+            group=np.arange(n_groups),
+            n=np.zeros(n_groups, dtype=np.int64),
+            estimate=np.full(n_groups, np.nan),
+            se=np.full(n_groups, np.nan),
+            n_needed=np.full(n_groups, np.nan),
+            tied=np.zeros(n_groups, dtype=bool),
         )
         self._path = [self.latest.take(np.arange(0))] if keep_path else None
         self._sorted = np.zeros(0)

@@ -116,7 +116,9 @@ def quantile_table(
     tilted = [Distribution(weighted, "y", f"chance.{s}") for s in range(width)]
 
     def inverse(shares: Array) -> Array:
-        found = [d.quantile(shares[:, s]).filled(np.nan) for s, d in enumerate(tilted)]
+        found = [
+            np.ma.filled(d.quantile(shares[:, s]), np.nan) for s, d in enumerate(tilted)
+        ]
         return np.stack(found, axis=1) + blank
 
     q = inverse(np.broadcast_to(p, shape))
@@ -153,16 +155,14 @@ def quantile_table(
     by_cell = samples.rows.map(
         lambda b: Batch(b.columns, b.group * width + b["part"]), n_groups * width
     )
+    plain = Distribution(by_cell, "y", None).quantile(p)
     fields = {
         "p": p,
         "quantile": q,
         "lower": lower,
         "upper": upper,
         "se": se,
-        "plain_quantile": Distribution(by_cell, "y", None)
-        .quantile(p)
-        .filled(np.nan)
-        .reshape(shape),
+        "plain_quantile": np.ma.filled(plain, np.nan).reshape(shape),
         "variance_ratio": ratio.reshape(shape) + blank,
         "difference": q - q[groups, place, None] + unreferenced,
         "difference_se": np.sqrt(gap_variance) + unreferenced,

@@ -1,0 +1,73 @@
+"""Randomized response on simulated rows."""
+
+import numpy as np
+import polars as pl
+from harness import close, goal, heading, race, row, simulated, timed
+from scipy import special, stats
+
+import polars_npq as npq
+
+DESIGN, COEFFICIENTS = {0: 0.8, 1: 0.2}, (4 / 3, -1 / 3)
+AT, P = np.linspace(-3, 3, 100), [0.1, 0.25, 0.5, 0.75, 0.9]
+
+
+def sorts(df):
+    """Return each peer's way to the sorted values and their samples."""
+
+    def with_polars():
+        ranked = df.select("y", pl.col("sample") == 1).sort("y")
+        return ranked["y"].to_numpy(), ranked["sample"].to_numpy()
+
+    def with_numpy():
+        order = np.argsort(df["y"].to_numpy())
+        return df["y"].to_numpy()[order], (df["sample"].to_numpy() == 1)[order]
+
+    return {"polars": with_polars, "numpy": with_numpy}
+
+
+def by_hand(sort, job):
+    y, second = sort()
+    counts = np.cumsum(second)
+    counts = [np.arange(1, len(y) + 1) - counts, counts]
+    n = [count[-1] for count in counts]
+    unbiased = COEFFICIENTS[0] / n[0] * counts[0] + COEFFICIENTS[1] / n[1] * counts[1]
+    highest = np.maximum.accumulate(unbiased)
+
+    def se(rows):
+        g = [count[rows] / size for count, size in zip(counts, n, strict=True)]
+        return np.sqrt(sum(COEFFICIENTS[i] ** 2 * g[i] * (1 - g[i]) / (n[i] - 1) for i in (0, 1)))
+
+    if job == "quantiles":
+        rows = np.searchsorted(highest, P)
+        reach = stats.norm.ppf(0.975) * np.maximum(se(rows), se(rows - 1))
+        return [y[np.searchsorted(highest, P + sign * reach)] for sign in (0, -1, 1)]
+    rows = slice(None) if job == "every" else np.searchsorted(y, AT, "right") - 1
+    half = special.kolmogi(0.05) * np.sqrt(np.sum(np.square(COEFFICIENTS) / n))
+    top = np.maximum(highest[rows], 0)
+    return [top.clip(0, 1), unbiased[rows], se(rows), (top - half).clip(0, 1), (top + half).clip(0, 1)]
+
+
+def main():
+    heading("Randomized response")
+    df = simulated(10_000_000)
+    options = {"design": DESIGN, "sample": "sample"}
+    jobs = [
+        ("`rr_distribution` at 100 points, 10M rows", "points", lambda f: f.rr_distribution("y", at=AT, **options), 4),
+        ("`rr_quantile`, 5 quantiles", "quantiles", lambda f: f.rr_quantile("y", P, **options), 4),
+        ("`rr_distribution` at every value", "every", lambda f: f.rr_distribution("y", **options), 1),
+    ]
+    for title, job, call, target in jobs:
+        peers = {name: lambda s=sort, job=job: by_hand(s, job) for name, sort in sorts(df).items()}
+        race(title, lambda call=call: call(npq.frame(df)).get_columns()[1:], peers, target, close)
+
+    pairs = df.head(1_000_000)
+    theirs, tau = timed(lambda: stats.kendalltau(pairs["x"].to_numpy(), pairs["y"].to_numpy()))
+    ours, _ = timed(lambda: npq.frame(pairs).rr_estimate(["x", "y"], "kendall_tau", **options))
+    direct = npq.frame(pairs).rr_estimate(["x", "y"], "kendall_tau", 1, decoy={(0, 0): 1})
+    close(direct["estimate"].item(), tau.statistic)
+    peer, verdict = f"one `kendalltau`, {theirs:.3f} s", goal("0.1×", ours <= 10 * theirs)
+    row("Kendall's tau with its error, 1M rows", f"{ours:.3f} s", peer, f"{theirs / ours:.2f}×", verdict)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,41 @@
+"""Density-ratio quantiles on simulated rows."""
+
+import numpy as np
+import polars as pl
+import statsmodels.api as sm
+from harness import close, heading, race, simulated
+
+import polars_npq as npq
+
+P = [0.25, 0.5, 0.75]
+
+
+def by_hand(y, sample):
+    chance = sm.Logit(sample, np.column_stack([np.ones(len(y)), y])).fit(disp=0).predict()
+    return [np.quantile(y, P, weights=w, method="inverted_cdf") for w in (1 - chance, chance)]
+
+
+def main():
+    heading("Density ratio")
+    df = simulated(4_000_000)
+    y, sample = df["y"].to_numpy(), df["sample"].to_numpy()
+    race(
+        "`tilt_quantiles`, 4M rows",
+        lambda: npq.frame(df).tilt_quantiles("y", "sample", P)["quantile"].to_numpy(),
+        {"`Logit` and `np.quantile`": lambda: np.ravel(by_hand(y, sample))},
+        5,
+        close,
+    )
+    groups = df.head(1_000_000).with_columns(g=pl.row_index() // 100)
+    pairs = list(zip(y[:1_000_000].reshape(-1, 100), sample[:1_000_000].reshape(-1, 100), strict=True))
+    race(
+        "the same in 10,000 groups of 100",
+        lambda: npq.frame(groups).tilt_quantiles("y", "sample", P, by="g")["quantile"].to_numpy(),
+        {"that in a loop": lambda: np.ravel([by_hand(*pair) for pair in pairs])},
+        20,
+        close,
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,300 @@
+"""LazyFrames: laziness, sources, memory limits, temporary files and progress."""
+
+import os
+import signal
+import subprocess
+import sys
+import textwrap
+
+import numpy as np
+import polars as pl
+import pytest
+from polars.io.plugins import register_io_source
+
+import polars_npq as npq
+from polars_npq._engine import spool
+from polars_npq._engine.settings import parse_memory_limit
+from tests.calls import CALLS, arguments, typical
+from tests.forms import assert_same, partitioned, quietly, streamed
+
+methods = pytest.mark.parametrize("method", CALLS)
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+
+
+def call(namespace, method, **changes):
+    with quietly():
+        return (
+            getattr(namespace, method)("y", **arguments(method, **changes))
+            .lazy()
+            .collect()
+        )
+
+
+def scripted(versions):
+    """A source that gives the next frame on each pass, and the list of its passes."""
+    passes = []
+
+    def source(columns, *_):
+        passes.append(1)
+        frame = versions(len(passes))
+        yield frame if columns is None else frame.select(columns)
+
+    return register_io_source(source, schema=versions(0).schema), passes
+
+
+@methods
+def test_building_and_explaining_read_no_data(method):
+    df = typical(method=method)
+    lf, passes = scripted(lambda _: df)
+    plans = [getattr(lf.npq, method)("y", **arguments(method))]
+    if method != "fractile_predict":
+        plans.append(
+            lf.group_by("g").agg(getattr(pl.col("y").npq, method)(**CALLS[method]))
+        )
+    for plan in plans:
+        assert plan.collect_schema()
+        assert plan.explain()
+    assert not passes
+    assert_same(call(lf.npq, method), call(df.npq, method))
+    assert len(passes) == 1
+
+
+@methods
+def test_a_source_may_come_in_another_order_on_each_pass(method):
+    df = typical(method=method)
+    if method in ("cpit", "cpit_cells", "sequential_quantile", "sequential_path"):
+        pytest.skip("it depends on row order")
+    lf, _ = scripted(lambda i: df.sample(fraction=1, shuffle=True, seed=i))
+    got, want = call(streamed(lf, 50), method), call(df.npq, method)
+    if got.height == df.height and "x" in got:
+        got, want = got.sort(df.columns), want.sort(df.columns)
+    assert_same(got, want)
+
+
+def test_split_ties_stay_consistent_when_the_order_changes():
+    df = pl.DataFrame({"a": 0, "b": np.arange(120) % 7, "y": range(120)})
+    lf, _ = scripted(lambda i: df.sample(fraction=1, shuffle=True, seed=i))
+    labels = streamed(lf).fractile_groups(["a", "b"], [3, 4], ties="split").collect()
+    assert labels["fractile"].unique_counts().to_list() == [10] * 12
+    table = (
+        streamed(lf)
+        .fractile_quantiles("y", ["a", "b"], k=[3, 4], ties="split")
+        .collect()
+    )
+    assert table["n"].to_list() == [10] * 12
+
+
+@pytest.mark.usefixtures("either_selection")
+@pytest.mark.parametrize(
+    "method",
+    [
+        "quantile",
+        "quantile_interval",
+        "fractile_groups",
+        "fractile_quantiles",
+        "rr_quantile",
+        "rr_estimate",
+        "tilt_quantiles",
+        "tilt_weights",
+    ],
+)
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda df: df.head(150),
+        lambda df: df.with_columns(pl.col("y").reverse()),
+        lambda df: df.with_columns(pl.col("y") * 1e6),
+        lambda df: df.with_columns(pl.col("g") + 5),
+    ],
+)
+def test_a_source_that_changes_raises_and_never_misleads(method, change):
+    before, after = typical(), change(typical())
+    lf, passes = scripted(lambda _: before)
+    call(streamed(lf, 100), method)
+    raised = 0
+    for turn in sorted({2, 3, 4, len(passes)} & set(range(len(passes) + 1))):
+        lf, _ = scripted(lambda i, turn=turn: before if i < turn else after)
+        try:
+            got = call(streamed(lf, 100), method)
+        except RuntimeError as error:
+            raised += "changed between passes" in str(error)
+        else:
+            assert_same(got, call(after.npq, method))
+    assert raised
+
+
+@methods
+@pytest.mark.parametrize("form", [streamed, partitioned])
+def test_groups_too_many_for_the_limit_are_taken_a_few_at_a_time(method, form):
+    df = typical(3000, 60, method).with_columns(pl.col("g").replace(3, None))
+    tight = form(df, batch_rows=500, memory_limit=120_000)
+    assert_same(call(tight, method), call(df.npq, method), 1e-7)
+
+
+@pytest.mark.parametrize(
+    "by",
+    [
+        pl.col("g").cast(pl.String),
+        pl.col("g").cast(pl.String).cast(pl.Categorical),
+        pl.col("g").cast(pl.String).cast(pl.Enum([str(i) for i in range(300)][::-1])),
+        pl.col("g").cast(pl.Date),
+        (pl.col("g") - 100) * 10**15,
+        (pl.col("g") % 150) / (pl.col("g") % 150 > 0) - 7,
+        pl.col("g") * pl.col("s"),
+        [
+            (pl.col("g") // 20).replace(2, None).alias("tens"),
+            pl.col("g").cast(pl.String),
+            "s",
+        ],
+        pl.selectors.by_name("g", "s"),
+    ],
+)
+def test_keys_of_any_kind_come_sorted_from_disk(by):
+    df = typical(4000, 300)
+    want = df.group_by(by).agg(npq.expr("y").quantile(0.5).alias("quantile"))
+    want = want.sort(want.columns[:-1], nulls_last=True)
+    for namespace in (df.npq, streamed(df, 500, memory_limit=100_000)):
+        assert_same(
+            namespace.quantile("y", 0.5, by=by).lazy().collect().drop("p"), want
+        )
+        labels = namespace.fractile_groups("y", 2, by=by).lazy().collect()
+        assert_same(
+            labels, df.with_columns(fractile=npq.expr("y").fractile_groups(2).over(by))
+        )
+
+
+@pytest.mark.parametrize("kind", ["parquet", "hive", "csv", "ipc"])
+def test_files_after_a_filter_and_a_join(tmp_path, kind):
+    df, path = typical(900, 5), tmp_path / "data"
+    if kind == "hive":
+        df.write_parquet(path, partition_by="g")
+        lf = pl.scan_parquet(path, hive_partitioning=True)
+    else:
+        getattr(df, f"write_{kind}")(path)
+        lf = getattr(pl, f"scan_{kind}")(path)
+    names = pl.LazyFrame({"g": [0, 1, 2, 4], "name": list("abab")})
+    joined = lf.filter(pl.col("x") > 9).join(names, on="g", maintain_order="left")
+    for method in sorted(set(CALLS) - {"uniformity_test"}):
+        want = call(joined.collect().npq, method, by="name")
+        assert_same(call(streamed(joined, 200), method, by="name"), want)
+
+
+def test_a_column_method_streams_to_a_sink(tmp_path):
+    df = typical(30_000, 400)
+    plan = df.lazy().npq.using(memory_limit="500kB").cpit("y", by="g")
+    plan.sink_parquet(tmp_path / "out.parquet")
+    assert_same(pl.read_parquet(tmp_path / "out.parquet"), df.npq.cpit("y", by="g"))
+
+
+def test_temporary_files_close_on_success_and_on_error(monkeypatch):
+    opened, make = [], spool.tempfile.TemporaryFile
+    monkeypatch.setattr(
+        spool.tempfile,
+        "TemporaryFile",
+        lambda **k: opened.append(make(**k)) or opened[-1],
+    )
+    df = typical(4000, 300)
+    call(streamed(df, 500, memory_limit=100_000), "quantile")
+    call(streamed(df, 500), "fractile_quantiles", by=None, ties="split")
+    faulty = df.with_columns(w=pl.when(g=299).then(-1).otherwise("w"))
+    with pytest.raises(ValueError, match="negative"):
+        call(streamed(faulty, 500, memory_limit=100_000), "quantile")
+    assert len(opened) >= 3
+    assert all(file.closed for file in opened)
+
+
+@linux_only
+def test_an_interrupt_stops_the_work_and_its_temporary_files(tmp_path):
+    script = """
+        import itertools, os, time, numpy as np, polars as pl, polars_npq
+        from polars.io.plugins import register_io_source
+
+        def spilled():
+            links = [f"/proc/self/fd/{fd}" for fd in os.listdir("/proc/self/fd")]
+            return any(os.path.realpath(link).startswith(os.environ["TMPDIR"]) for link in links)
+
+        def source(columns, *_):
+            for i in itertools.count():
+                if i > 20 and not spilled():
+                    return
+                if i == 30:
+                    print("spilling", flush=True)
+                time.sleep(0.005)
+                yield pl.DataFrame({"g": np.arange(5000), "y": 1.0}).select(columns or "*")
+
+        lf = register_io_source(source, schema={"g": pl.Int64, "y": pl.Float64})
+        try:
+            lf.npq.using(memory_limit="1MB").quantile("y", 0.5, by="g").collect()
+        except KeyboardInterrupt:
+            deadline = time.monotonic() + 30
+            while spilled() and time.monotonic() < deadline:
+                time.sleep(0.05)
+            print("still open" if spilled() else "closed", flush=True)
+            os._exit(0)
+    """
+    command = [sys.executable, "-c", textwrap.dedent(script)]
+    env = {**os.environ, "TMPDIR": str(tmp_path)}
+    with subprocess.Popen(
+        command, env=env, stdout=subprocess.PIPE, text=True
+    ) as process:
+        try:
+            assert process.stdout.readline() == "spilling\n"
+            process.send_signal(signal.SIGINT)
+            assert process.communicate(timeout=90)[0] == "closed\n"
+        finally:
+            process.kill()
+    assert not list(tmp_path.glob("polars-npq*"))
+
+
+@linux_only
+def test_peak_memory_stays_far_below_the_size_of_the_source():
+    script = """
+        import numpy as np, polars as pl, polars_npq
+        from polars.io.plugins import register_io_source
+
+        def source(columns, *_):
+            for start in range(0, 60_000_000, 100_000):
+                yield pl.DataFrame({"y": np.arange(start, start + 100_000) + 1.0, "w": 0.1})
+
+        def peak():
+            return int(dict(l.split(":") for l in open("/proc/self/status"))["VmHWM"].split()[0])
+
+        lf, before = register_io_source(source, schema={"y": pl.Float64, "w": pl.Float64}), peak()
+        result = lf.npq.using(memory_limit="64MB").quantile("y", 0.07, weights="w").collect()
+        print(result["quantile"].item(), (peak() - before) // 1024)
+    """
+    env = {**os.environ, "POLARS_MAX_THREADS": "2"}
+    output = subprocess.check_output(
+        [sys.executable, "-c", textwrap.dedent(script)], env=env
+    )
+    answer, grown_mib = map(float, output.split())
+    assert answer == 4_200_000
+    assert grown_mib < 300  # The source is 915 MiB.
+
+
+def test_progress_shows_each_pass_and_is_silent_by_default(capsys):
+    df = typical()
+    call(streamed(df), "quantile")
+    assert capsys.readouterr() == ("", "")
+    call(streamed(df).using(progress=True), "quantile")
+    out, err = capsys.readouterr()
+    assert not out
+    assert "quantile, pass 1" in err
+    assert "quantile, pass 3" in err
+    call(partitioned(df).using(progress=True), "quantile")
+    assert "5/5" in capsys.readouterr().err
+    assert_same(call(df.npq.using(progress=True), "quantile"), call(df.npq, "quantile"))
+
+
+def test_memory_limits_as_text():
+    texts = ["512MB", "1.5 GiB", "2kb", "77", 1e6]
+    assert list(map(parse_memory_limit, texts)) == [
+        512 * 10**6,
+        3 << 29,
+        2000,
+        77,
+        10**6,
+    ]
+    for bad in ("lots", "5 M B", 0, "0MB", True):
+        with pytest.raises((TypeError, ValueError), match="memory_limit must be"):
+            pl.LazyFrame().npq.using(memory_limit=bad)
