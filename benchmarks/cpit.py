@@ -31,11 +31,17 @@ def main():
 
     rng = np.random.default_rng(0)
     wide = pl.DataFrame(rng.normal(size=(1_000_000, 5)), schema=list("yabcd"))
-    model = sm.OLS(wide["y"].to_numpy(), sm.add_constant(wide.drop("y").to_numpy())).fit()
+    model = sm.OLS(
+        wide["y"].to_numpy(), sm.add_constant(wide.drop("y").to_numpy())
+    ).fit()
     race(
         "regression on 4 covariates, 1M rows",
         lambda: npq.frame(wide).cpit("y", x=list("abcd"))["cpit"][6:].to_numpy(),
-        {"statsmodels": lambda: from_residuals(sm.stats.diagnostic.recursive_olsresiduals(model)[4][5:])},
+        {
+            "statsmodels": lambda: from_residuals(
+                sm.stats.diagnostic.recursive_olsresiduals(model)[4][5:]
+            )
+        },
         10,
         close,
     )
@@ -45,10 +51,16 @@ def main():
     race(
         "`cpit_test` in 100,000 groups of 20",
         lambda: npq.frame(groups).cpit_test("y", by="g")["pvalue"].to_numpy(),
-        {"`shapiro` by group": lambda: np.array([stats.shapiro(row).pvalue for row in y])},
+        {
+            "`shapiro` by group": lambda: np.array(
+                [stats.shapiro(row).pvalue for row in y]
+            )
+        },
         10,
         # They are different tests, so only their rates of rejection can agree.
-        lambda a, b: np.testing.assert_allclose((a < 0.05).mean(), (b < 0.05).mean(), atol=0.005),
+        lambda a, b: np.testing.assert_allclose(
+            (a < 0.05).mean(), (b < 0.05).mean(), atol=0.005
+        ),
     )
 
 

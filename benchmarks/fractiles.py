@@ -14,14 +14,22 @@ def main():
     df = simulated(10_000_000)
     median = 0.5 * pl.col("x") + 0.2
     fit, _ = timed(lambda: npq.frame(df).fractile_quantiles("y", "x", k=100))
-    test, result = timed(lambda: npq.frame(df).fractile_test("y", "x", {0.5: median}, k=100))
+    test, result = timed(
+        lambda: npq.frame(df).fractile_test("y", "x", {0.5: median}, k=100)
+    )
     z = ((pl.col("y") <= median).mean() - 0.5).abs() * 2 * pl.len().sqrt()
     by_hand = df.group_by(pl.col("x").bin_ranks(100, labels=False)).agg(z=z)["z"].max()
     close(result["statistic"].item(), by_hand)
 
     heading("Fractile inference")
     peer = f"`fractile_quantiles`, {fit:.3f} s"
-    row("`fractile_test`, 10M rows, k = 100", f"{test:.3f} s", peer, f"{fit / test:.1f}×", goal("1×", test <= fit))
+    row(
+        "`fractile_test`, 10M rows, k = 100",
+        f"{test:.3f} s",
+        peer,
+        f"{fit / test:.1f}×",
+        goal("1×", test <= fit),
+    )
 
     # An odd number of rows in each bin makes its median unique.
     small, k = df.head(20 * 50_001), 20
@@ -32,12 +40,16 @@ def main():
     def with_binsreg():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            found = binsreg.binsqreg(y, x, binspos=knots, dots=(0, 0), noplot=True, masspoints="off")
+            found = binsreg.binsqreg(
+                y, x, binspos=knots, dots=(0, 0), noplot=True, masspoints="off"
+            )
         return found.data_plot[0].dots["fit"].to_numpy()
 
     race(
         "`fractile_quantiles`, 1M rows, 20 bins",
-        lambda: npq.frame(small).fractile_quantiles("y", "x", k=k)["quantile"].to_numpy(),
+        lambda: (
+            npq.frame(small).fractile_quantiles("y", "x", k=k)["quantile"].to_numpy()
+        ),
         {"binsreg": with_binsreg},
         100,
         # binsreg iterates to a tolerance.

@@ -35,7 +35,9 @@ def by_hand(sort, job):
 
     def se(rows):
         g = [count[rows] / size for count, size in zip(counts, n, strict=True)]
-        return np.sqrt(sum(COEFFICIENTS[i] ** 2 * g[i] * (1 - g[i]) / (n[i] - 1) for i in (0, 1)))
+        return np.sqrt(
+            sum(COEFFICIENTS[i] ** 2 * g[i] * (1 - g[i]) / (n[i] - 1) for i in (0, 1))
+        )
 
     if job == "quantiles":
         rows = np.searchsorted(highest, P)
@@ -44,7 +46,13 @@ def by_hand(sort, job):
     rows = slice(None) if job == "every" else np.searchsorted(y, AT, "right") - 1
     half = special.kolmogi(0.05) * np.sqrt(np.sum(np.square(COEFFICIENTS) / n))
     top = np.maximum(highest[rows], 0)
-    return [top.clip(0, 1), unbiased[rows], se(rows), (top - half).clip(0, 1), (top + half).clip(0, 1)]
+    return [
+        top.clip(0, 1),
+        unbiased[rows],
+        se(rows),
+        (top - half).clip(0, 1),
+        (top + half).clip(0, 1),
+    ]
 
 
 def main():
@@ -52,21 +60,60 @@ def main():
     df = simulated(10_000_000)
     options = {"design": DESIGN, "sample": "sample"}
     jobs = [
-        ("`rr_distribution` at 100 points, 10M rows", "points", lambda f: f.rr_distribution("y", at=AT, **options), 4),
-        ("`rr_quantile`, 5 quantiles", "quantiles", lambda f: f.rr_quantile("y", P, **options), 4),
-        ("`rr_distribution` at every value", "every", lambda f: f.rr_distribution("y", **options), 1),
+        (
+            "`rr_distribution` at 100 points, 10M rows",
+            "points",
+            lambda f: f.rr_distribution("y", at=AT, **options),
+            4,
+        ),
+        (
+            "`rr_quantile`, 5 quantiles",
+            "quantiles",
+            lambda f: f.rr_quantile("y", P, **options),
+            4,
+        ),
+        (
+            "`rr_distribution` at every value",
+            "every",
+            lambda f: f.rr_distribution("y", **options),
+            1,
+        ),
     ]
     for title, job, call, target in jobs:
-        peers = {name: lambda s=sort, job=job: by_hand(s, job) for name, sort in sorts(df).items()}
-        race(title, lambda call=call: call(npq.frame(df)).get_columns()[1:], peers, target, close)
+        peers = {
+            name: lambda s=sort, job=job: by_hand(s, job)
+            for name, sort in sorts(df).items()
+        }
+        race(
+            title,
+            lambda call=call: call(npq.frame(df)).get_columns()[1:],
+            peers,
+            target,
+            close,
+        )
 
     pairs = df.head(1_000_000)
-    theirs, tau = timed(lambda: stats.kendalltau(pairs["x"].to_numpy(), pairs["y"].to_numpy()))
-    ours, _ = timed(lambda: npq.frame(pairs).rr_estimate(["x", "y"], "kendall_tau", **options))
-    direct = npq.frame(pairs).rr_estimate(["x", "y"], "kendall_tau", 1, decoy={(0, 0): 1})
+    theirs, tau = timed(
+        lambda: stats.kendalltau(pairs["x"].to_numpy(), pairs["y"].to_numpy())
+    )
+    ours, _ = timed(
+        lambda: npq.frame(pairs).rr_estimate(["x", "y"], "kendall_tau", **options)
+    )
+    direct = npq.frame(pairs).rr_estimate(
+        ["x", "y"], "kendall_tau", 1, decoy={(0, 0): 1}
+    )
     close(direct["estimate"].item(), tau.statistic)
-    peer, verdict = f"one `kendalltau`, {theirs:.3f} s", goal("0.1×", ours <= 10 * theirs)
-    row("Kendall's tau with its error, 1M rows", f"{ours:.3f} s", peer, f"{theirs / ours:.2f}×", verdict)
+    peer, verdict = (
+        f"one `kendalltau`, {theirs:.3f} s",
+        goal("0.1×", ours <= 10 * theirs),
+    )
+    row(
+        "Kendall's tau with its error, 1M rows",
+        f"{ours:.3f} s",
+        peer,
+        f"{theirs / ours:.2f}×",
+        verdict,
+    )
 
 
 if __name__ == "__main__":

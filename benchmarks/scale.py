@@ -42,8 +42,8 @@ JOBS = {
     "sequential_quantile": 'f.sequential_quantile("y", 0.5, error_cost=1e6, by="g")',
     "sequential_path": 'f.sequential_path("y", 0.5, error_cost=1e6, by="g")',
 }
-# These two have a target for the time per row against memory.
-PER_ROW = ("quantile, 50 groups", "fractile_quantiles")
+# These two have a target for the time per row against memory. They read these columns.
+PER_ROW = {"quantile, 50 groups": ["y", "w", "g"], "fractile_quantiles": ["y", "x"]}
 # Each column's sum stands for the result, however many rows that has.
 SUMS = ".select(pl.selectors.numeric().cast(pl.Float64).sum()).collect().row(0)"
 
@@ -53,24 +53,47 @@ def run(job, namespace):
 
 
 def under_the_cap(jobs):
-    heading("Under a 1 GiB cap", "job", "10M rows", "100M rows", "time, at most 12×", "memory, at most 1.5×")
-    per_row = {}
+    heading(
+        "Under a 1 GiB cap",
+        "job",
+        "10M rows",
+        "100M rows",
+        "time, at most 12×",
+        "memory, at most 1.5×",
+    )
+    per_row, df = {}, pl.read_parquet(parquet(LARGE))
     for job in jobs:
         code = f"f = lf.npq; answer = {JOBS[job]}{SUMS}"
         small, large = (capped(code, parquet(n)) for n in (SMALL, LARGE))
-        df = pl.read_parquet(parquet(LARGE))
         np.testing.assert_allclose(large[2], run(job, npq.frame(df)), rtol=1e-6)
         if job in PER_ROW:
-            in_memory, _ = timed(lambda job=job, df=df: run(job, npq.frame(df.head(SMALL))))
+            in_memory, _ = timed(lambda job=job: run(job, npq.frame(df.head(SMALL))))
             per_row[job] = (large[0] / LARGE, in_memory / SMALL)
-        del df
         time, memory = large[0] / small[0], large[1] / small[1]
-        cells = [f"{seconds:.1f} s, {peak:.0f} MiB" for seconds, peak, _ in (small, large)]
-        row(f"`{job}`", *cells, goal(f"{time:.1f}×", time <= 12), goal(f"{memory:.2f}×", memory <= 1.5))
-    heading("Time per row", "job", "100M rows of parquet", "10M rows in memory", "at most 3×")
+        cells = [
+            f"{seconds:.1f} s, {peak:.0f} MiB" for seconds, peak, _ in (small, large)
+        ]
+        row(
+            f"`{job}`",
+            *cells,
+            goal(f"{time:.1f}×", time <= 12),
+            goal(f"{memory:.2f}×", memory <= 1.5),
+        )
+    if not per_row:
+        return
+    heading(
+        "Time per row",
+        "job",
+        "100M rows of parquet",
+        "10M rows in memory",
+        "at most 3×",
+        "one bare scan",
+    )
     for job, (streamed, held) in per_row.items():
-        ratio = streamed / held
-        row(f"`{job}`", f"{streamed * 1e9:.0f} ns", f"{held * 1e9:.0f} ns", goal(f"{ratio:.1f}×", ratio <= 3))
+        code = f"answer = sum(map(len, lf.select({PER_ROW[job]}).collect_batches()))"
+        scan, ratio = capped(code, parquet(LARGE))[0] / LARGE, streamed / held
+        times = [f"{seconds * 1e9:.0f} ns" for seconds in (streamed, held, scan)]
+        row(f"`{job}`", *times[:2], goal(f"{ratio:.1f}×", ratio <= 3), times[2])
 
 
 class Metered(ThreadPoolExecutor):
@@ -88,13 +111,26 @@ class Metered(ThreadPoolExecutor):
 
 
 def on_a_worker():
-    heading("One worker with 100M rows", "job", "passes", "largest task", "result of each pass", "time")
+    heading(
+        "One worker with 100M rows",
+        "job",
+        "passes",
+        "largest task",
+        "result of each pass",
+        "time",
+    )
     for job in ("quantile, 50 groups", "fractile_quantiles", "rr_quantile", "tilt_fit"):
         with Metered() as pool:
             parts = npq.partitioned([pl.scan_parquet(parquet(LARGE))], executor=pool)
             seconds, _ = timed(lambda job=job, parts=parts: run(job, parts), repeats=1)
         sizes = ", ".join(f"{size / 1e3:,.0f}" for size in pool.results)
-        row(f"`{job}`", len(pool.results), f"{max(pool.tasks) / 1e3:,.0f} kB", f"{sizes} kB", f"{seconds:.1f} s")
+        row(
+            f"`{job}`",
+            len(pool.results),
+            f"{max(pool.tasks) / 1e3:,.0f} kB",
+            f"{sizes} kB",
+            f"{seconds:.1f} s",
+        )
 
 
 if __name__ == "__main__":

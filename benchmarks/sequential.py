@@ -23,14 +23,21 @@ def by_hand(values, cost):
         bisect.insort(kept, value)
         if n >= 10:
             h = WIDTH * n ** (2 / 3)
-            a, b = max(math.floor(n / 2 - h + 0.5), 1), min(math.ceil(n / 2 + h + 0.5), n)
+            a, b = (
+                max(math.floor(n / 2 - h + 0.5), 1),
+                min(math.ceil(n / 2 + h + 0.5), n),
+            )
             if n >= root * (kept[b - 1] - kept[a - 1]) * (n + 1) / (b - a):
                 break
     return n
 
 
 def stops(df, best, by=None):
-    return npq.frame(df).sequential_quantile("y", 0.5, error_cost=cost_for(best), by=by)["n"].to_numpy()
+    return (
+        npq.frame(df)
+        .sequential_quantile("y", 0.5, error_cost=cost_for(best), by=by)["n"]
+        .to_numpy()
+    )
 
 
 def main():
@@ -48,7 +55,12 @@ def main():
     heading("Growth of the sequential rule", "stop", "ours", "growth", "target")
     small, large = (timed(lambda n=n: stops(df, n))[0] for n in (1e5, 1e6))
     verdict = goal("at most 12×, as n log n", large / small <= 12)
-    row("from 100,000 to 1M rows", f"{small:.3f} s to {large:.3f} s", f"{large / small:.1f}×", verdict)
+    row(
+        "from 100,000 to 1M rows",
+        f"{small:.3f} s to {large:.3f} s",
+        f"{large / small:.1f}×",
+        verdict,
+    )
 
 
 if __name__ == "__main__":

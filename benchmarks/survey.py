@@ -18,7 +18,8 @@ def surveyed(n, seed=0):
     w = df["w"].to_numpy()
     half = w * (df["c"].to_numpy() - 0.5)
     return df.with_columns(
-        pl.Series(name, w + half * signs[:, r][df["h"].to_numpy()]) for r, name in enumerate(REPLICATES)
+        pl.Series(name, w + half * signs[:, r][df["h"].to_numpy()])
+        for r, name in enumerate(REPLICATES)
     )
 
 
@@ -28,7 +29,9 @@ def main():
     narrow = df.drop(REPLICATES)
 
     def ours(frame, survey):
-        table = npq.frame(frame).quantile_interval("y", 0.5, survey=survey, center="cdf", by="g")
+        table = npq.frame(frame).quantile_interval(
+            "y", 0.5, survey=survey, center="cdf", by="g"
+        )
         return table["quantile", "lower", "upper"].to_numpy()
 
     def theirs(sample, **options):
@@ -38,20 +41,38 @@ def main():
     # svy's samples are built beforehand, so that only its estimation is timed.
     sample = svy.Sample(narrow, svy.Design(wgt="w", stratum="h", psu="c"))
     design = npq.Survey("w", strata="h", cluster="c")
-    race("linearisation, 2M rows", lambda: ours(narrow, design), {"svy": lambda: theirs(sample)}, 5, close)
+    race(
+        "linearisation, 2M rows",
+        lambda: ours(narrow, design),
+        {"svy": lambda: theirs(sample)},
+        5,
+        close,
+    )
 
     def same_but_for_the_method(a, b):
         """svy replicates the median itself, so its limits agree only roughly."""
         close(a[:, 0], b[:, 0])
-        np.testing.assert_allclose((a[:, 2] - a[:, 1]).mean(), (b[:, 2] - b[:, 1]).mean(), rtol=0.1)
+        np.testing.assert_allclose(
+            (a[:, 2] - a[:, 1]).mean(), (b[:, 2] - b[:, 1]).mean(), rtol=0.1
+        )
 
     weights = svy.BrrWgts(prefix="rep", n_reps=80, fay_coef=0.5)
     sample = svy.Sample(df, svy.Design(wgt="w", rep_wgts=weights))
     design = npq.Survey("w", replicates=REPLICATES, replicate_method="brr", fay=0.5)
-    peer = {"svy": lambda: theirs(sample, method="replication", variance_center="estimate")}
-    race("80 replicate weights, 2M rows", lambda: ours(df, design), peer, 5, same_but_for_the_method)
+    peer = {
+        "svy": lambda: theirs(sample, method="replication", variance_center="estimate")
+    }
+    race(
+        "80 replicate weights, 2M rows",
+        lambda: ours(df, design),
+        peer,
+        5,
+        same_but_for_the_method,
+    )
 
-    heading("Replicate weights under a 1 GiB cap", "job", "time", "peak memory", "target")
+    heading(
+        "Replicate weights under a 1 GiB cap", "job", "time", "peak memory", "target"
+    )
     files = parquet(16_000_000, surveyed, 1_000_000)
     code = f"""
         design = npq.Survey("w", replicates={REPLICATES}, replicate_method="brr", fay=0.5)
@@ -60,7 +81,12 @@ def main():
     """
     seconds, peak, answer = capped(code, files)
     close(answer[7], ours(pl.scan_parquet(files).filter(g=7).collect(), design)[0])
-    row("16M rows of parquet", f"{seconds:.1f} s", f"{peak:.0f} MiB", goal("under 1 GiB", peak < 1024))
+    row(
+        "16M rows of parquet",
+        f"{seconds:.1f} s",
+        f"{peak:.0f} MiB",
+        goal("under 1 GiB", peak < 1024),
+    )
 
 
 if __name__ == "__main__":

@@ -11,8 +11,13 @@ P = [0.25, 0.5, 0.75]
 
 
 def by_hand(y, sample):
-    chance = sm.Logit(sample, np.column_stack([np.ones(len(y)), y])).fit(disp=0).predict()
-    return [np.quantile(y, P, weights=w, method="inverted_cdf") for w in (1 - chance, chance)]
+    chance = (
+        sm.Logit(sample, np.column_stack([np.ones(len(y)), y])).fit(disp=0).predict()
+    )
+    return [
+        np.quantile(y, P, weights=w, method="inverted_cdf")
+        for w in (1 - chance, chance)
+    ]
 
 
 def main():
@@ -27,10 +32,20 @@ def main():
         close,
     )
     groups = df.head(1_000_000).with_columns(g=pl.row_index() // 100)
-    pairs = list(zip(y[:1_000_000].reshape(-1, 100), sample[:1_000_000].reshape(-1, 100), strict=True))
+    pairs = list(
+        zip(
+            y[:1_000_000].reshape(-1, 100),
+            sample[:1_000_000].reshape(-1, 100),
+            strict=True,
+        )
+    )
     race(
         "the same in 10,000 groups of 100",
-        lambda: npq.frame(groups).tilt_quantiles("y", "sample", P, by="g")["quantile"].to_numpy(),
+        lambda: (
+            npq.frame(groups)
+            .tilt_quantiles("y", "sample", P, by="g")["quantile"]
+            .to_numpy()
+        ),
         {"that in a loop": lambda: np.ravel([by_hand(*pair) for pair in pairs])},
         20,
         close,

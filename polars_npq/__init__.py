@@ -3,7 +3,7 @@
 Importing the package registers the namespace `npq` on Expr, DataFrame and LazyFrame.
 """
 
-from polars_npq import datasets
+from polars_npq import datasets, plot
 from polars_npq._errors import NpqWarning
 from polars_npq._namespaces import expr, frame, partitioned
 from polars_npq._sequential.live import SequentialQuantile
@@ -20,4 +20,5 @@ __all__ = [
     "expr",
     "frame",
     "partitioned",
+    "plot",
 ]

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from itertools import islice
 from typing import TypeVar
 
 import numpy as np
@@ -78,7 +79,22 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     return [results[index] for index in range(len(items))]
 
 
-def in_slices(function: Callable[[slice], R], n: int) -> list[R]:
+def in_slices(
+    function: Callable[[slice], R], n: int, size: int = BATCH_ROWS
+) -> list[R]:
     """Call a function on cache-sized slices of `n` rows, in threads; at least once."""
-    starts = range(0, max(n, 1), BATCH_ROWS)
-    return parallel_map(function, [slice(i, min(i + BATCH_ROWS, n)) for i in starts])
+    starts = range(0, max(n, 1), size)
+    return parallel_map(function, [slice(i, min(i + size, n)) for i in starts])
+
+
+def on_one_thread(items: Generator[T, None, None]) -> Iterator[T]:
+    """Run a generator on a thread of its own, whichever threads ask for its items.
+
+    Allocators keep a heap for each thread, so moving between them multiplies memory.
+    """
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            while step := pool.submit(list, islice(items, 1)).result():
+                yield step.pop()
+        finally:
+            items.close()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -98,8 +99,9 @@ class Census:
         for name, (tally,) in self._tallies.items():
             labels = tally.drop(_COUNT)
             dictionaries[name] = Dictionary(labels)
-            counts[name] = np.zeros(len(labels), dtype=np.int64)
-            counts[name][dictionaries[name].encode(labels)] = tally[_COUNT].to_numpy()
+            counts[name] = partial(
+                dictionaries[name].tally, labels, tally[_COUNT].to_numpy()
+            )
         return Coding(dictionaries, counts)
 
 

@@ -7,7 +7,7 @@ is run in the same way: spilled to disk here, or filtered in turns on an executo
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 
@@ -50,13 +50,13 @@ class _Decoder:
 
     reader: Reader
     groups: Dictionary | None
-    coding: Coding
+    labels: Mapping[str, Dictionary]
 
     def read(self, frame: pl.DataFrame) -> tuple[Batch, Array | None]:
         group = one_group(frame.height)
         if self.groups is not None:
             group = self.groups.encode(frame.select(self.groups.keys.columns))
-        return self.reader.read(frame, group, self.coding.dictionaries)
+        return self.reader.read(frame, group, self.labels)
 
     def __call__(self, frame: pl.DataFrame) -> Batch:
         return self.read(frame)[0]
@@ -160,10 +160,14 @@ class Driver:
         if job.plan.fixed_order:
             sources = [SpooledSource.of(passes.frames(sources))]
             passes = replace(passes, executor=None)
-        decoder = _Decoder(job.reader, groups, coding)
+        decoder = _Decoder(job.reader, groups, coding.dictionaries)
         n_groups = 1 if groups is None else len(groups)
         context = job.context(coding)
-        rows = StreamedRows(n_groups, context, sources, self._private, decoder, passes)
+        deferred = job.reader.deferred
+        columns = [name for name in self._private if name not in map(slot, deferred)]
+        rows = StreamedRows(
+            n_groups, context, sources, columns, decoder, passes, deferred=deferred
+        )
         if job.plan.shape != "column":
             return iter([job.with_keys(*job.table(rows, coding, groups), groups)])
         per_row = job.call(rows)

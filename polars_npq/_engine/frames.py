@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
 
 import polars as pl
@@ -14,6 +14,7 @@ from polars_npq._engine.job import Job
 from polars_npq._engine.method import Columns, Method, Plan, columns
 from polars_npq._engine.settings import Settings, default_memory_limit
 from polars_npq._engine.sources import LazySource
+from polars_npq._threads import on_one_thread
 
 _ARGUMENTS = {"w": "weights"}
 
@@ -43,9 +44,16 @@ class Call:
         key_schema = frame.select(self._by).collect_schema()
         keys = {slot(f"by{i}"): key for i, key in enumerate(key_schema)}
         self._added = [expr.alias(slot(key)) for key, expr in exprs.items()]
-        if keys:
-            packed = pl.struct(self._by).struct.rename_fields(list(keys))
-            self._added.append(packed.struct.unnest())
+        private = {key: name for name, key in keys.items()}
+        for expr in self._by:
+            for key in frame.select(expr).collect_schema():
+                # A selector gives several keys. Plain aliases keep projections pushed down.
+                one = (
+                    pl.struct(expr).struct[key]
+                    if expr.meta.has_multiple_outputs()
+                    else expr
+                )
+                self._added.append(one.alias(private[key]))
         self._private = [*map(slot, exprs), *keys]
 
         if plan.shape == "column":
@@ -77,7 +85,7 @@ class Call:
             n_rows: int | None,
             _batch_size: int | None,
         ) -> Iterator[pl.DataFrame]:
-            for result in self._results(frames, settings):
+            for result in on_one_thread(self._results(frames, settings)):
                 if n_rows is not None:
                     result = result.head(n_rows)
                     n_rows -= result.height
@@ -96,7 +104,7 @@ class Call:
 
     def _results(
         self, frames: Sequence[pl.LazyFrame], settings: Settings
-    ) -> Iterator[pl.DataFrame]:
+    ) -> Generator[pl.DataFrame, None, None]:
         job = replace(
             self._job,
             budget=settings.memory_limit or default_memory_limit(),
@@ -104,7 +112,7 @@ class Call:
             warned=set(),
         )
         prepared = [self._prepared(frame) for frame in frames]
-        sources = [LazySource.sized(frame, job) for frame in prepared]
+        sources = [LazySource(frame, job.batch_rows, job.budget) for frame in prepared]
         empty = True
         for result in Driver(job, settings, self._private).results(sources):
             empty = False

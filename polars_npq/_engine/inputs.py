@@ -54,6 +54,7 @@ class Reader:
     ) -> None:
         self._variables = list(_variables(inputs, names, dtypes))
         self.names = {**names, **{v.key: v.name for v in self._variables}}
+        self.deferred = [key for key, i in inputs.items() if i.kind == "deferred"]
         self.label_inputs = [key for key, i in inputs.items() if i.kind == "label"]
 
     def read(
@@ -63,10 +64,12 @@ class Reader:
         arrays: dict[str, Array] = {}
         ends: dict[str, Array] = {}
         masks = []
-        for v in self._variables:
-            series = frame.get_column(v.source)
-            if v.field is not None:
-                series = series.struct.field(v.field)
+        present = set(frame.columns)
+        variables = [v for v in self._variables if v.source in present]
+        packed = {v.source for v in variables if v.field is not None}
+        fields = {source: frame.get_column(source).struct.unnest() for source in packed}
+        for v in variables:
+            series = frame[v.source] if v.field is None else fields[v.source][v.field]
             if v.kind == "filter":
                 masks.append(series.cast(pl.Boolean).fill_null(False).to_numpy())
             elif v.kind == "label":
@@ -82,7 +85,7 @@ class Reader:
             else:
                 values = arrays[v.key] = series.cast(pl.Float64).to_numpy()
                 ends[v.key] = _ends(values, v)
-                if v.kind not in ("complete", "sparse") and np.isnan(ends[v.key]).any():
+                if v.kind not in ("deferred", "sparse") and np.isnan(ends[v.key]).any():
                     masks.append(~np.isnan(values))
                 if v.kind == "weight" and not (ends[v.key] > 0).all():
                     masks.append(values != 0)
@@ -91,7 +94,7 @@ class Reader:
         used = np.logical_and.reduce(masks) if masks else None
         if used is not None:
             batch = batch.take(used)
-        for v in self._variables:
+        for v in variables:
             # The ends decide for all values between them, so most columns stop there.
             suspect = v.key in ends and (
                 np.isnan(ends[v.key]).any() or _fault(ends[v.key], v)
@@ -180,7 +183,7 @@ def _fault(values: Array, variable: _Variable) -> str | None:
     if variable.kind == "weight":
         rules.append((~(values < 0), "weights must not be negative"))
         rules.append((np.isfinite(values), "weights must be finite"))
-    elif variable.kind == "complete":
+    elif variable.kind == "deferred":
         rules.append((np.isfinite(values), "values must be finite and not null"))
     elif variable.kind == "finite":
         rules.append((np.isfinite(values), "values must be finite for this method"))

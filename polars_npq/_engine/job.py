@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -31,7 +32,7 @@ class Coding:
     """The dictionary of each label input, with how many rows have each label."""
 
     dictionaries: Mapping[str, Dictionary]
-    counts: Mapping[str, Array]
+    counts: Mapping[str, Callable[[], Array]]
 
     def labels(self) -> dict[str, Labels]:
         return {k: d.labels(self.counts[k]) for k, d in self.dictionaries.items()}
@@ -61,11 +62,12 @@ class Job:
         )
 
     def coding_of(self, frame: pl.DataFrame) -> Coding:
-        dictionaries, counts = {}, {}
+        dictionaries = {}
+        counts: dict[str, Callable[[], Array]] = {}
         for name in self.reader.label_inputs:
             labels = frame.select(slot(name))
             found = dictionaries[name] = Dictionary(distinct(labels))
-            counts[name] = np.bincount(found.encode(labels), minlength=len(found))
+            counts[name] = partial(found.tally, labels)
         return Coding(dictionaries, counts)
 
     def on_frame(self, frame: pl.DataFrame, coding: Coding) -> pl.DataFrame:

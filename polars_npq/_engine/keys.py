@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import polars as pl
 
@@ -88,6 +90,10 @@ class Dictionary:
             raise source_changed()
         return codes
 
+    def tally(self, keys: pl.DataFrame, repeats: Array | None = None) -> Array:
+        """Return how often each key occurs."""
+        return np.bincount(self.encode(keys), repeats, len(self)).astype(np.int64)
+
     def find(self, keys: pl.DataFrame) -> Array:
         """Return each row's code, or -1."""
         values = as_integers(keys) if self._lookup else None
@@ -119,7 +125,7 @@ class Dictionary:
             codes = joined.get_column(_CODE).cast(pl.Int64).fill_null(-1).to_numpy()
         return codes
 
-    def labels(self, counts: Array) -> Labels:
+    def labels(self, counts: Callable[[], Array]) -> Labels:
         key = self.keys.to_series()
 
         def field_codes(name: str) -> Array:
@@ -130,5 +136,9 @@ class Dictionary:
             return codes.to_numpy()
 
         return Labels(
-            counts, key.to_list, field_codes, lambda n: key.struct.field(n).to_numpy()
+            len(key),
+            counts,
+            key.to_list,
+            field_codes,
+            lambda n: key.struct.field(n).to_numpy(),
         )

@@ -91,5 +91,5 @@ class MemoryRows(Rows):
     def holding(self, batch: Batch, n_groups: int) -> Rows:
         return MemoryRows(n_groups, self.context, [batch])
 
-    def in_order(self, step: Callable[[Batch], Batch], n_groups: int) -> Rows:
-        return MemoryRows(n_groups, self.context, [step(b) for b in self.scan()])
+    def in_order(self, step: Callable[[Batch], Batch]) -> Rows:
+        return MemoryRows(self.n_groups, self.context, [step(b) for b in self.scan()])

@@ -40,7 +40,7 @@ class Input:
     | `ranked` | the same, but int64 from Int64 too, so that none become ties |
     | `finite` | finite float64 |
     | `weight` | positive, finite float64; rows of zero weight are left out |
-    | `complete` | finite float64; a null on a row that is used is an error |
+    | `deferred` | finite float64, read only under `rows.in_full()`; a null is an error |
     | `sparse` | float64 with NaN for null; no row is left out |
     | `label` | positions in `rows.context.labels[name]`; a Struct is never null |
     | `filter` | nothing; rows where it is not true are left out |
@@ -49,7 +49,7 @@ class Input:
     # None stands for the column that the method is called on.
     expr: pl.Expr | None
     kind: Literal[
-        "ordered", "ranked", "finite", "weight", "complete", "sparse", "label", "filter"
+        "ordered", "ranked", "finite", "weight", "deferred", "sparse", "label", "filter"
     ]
     # Takes a Struct or one column; the kernel reads them with `batch.many(name)`.
     several: bool = False

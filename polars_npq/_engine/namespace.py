@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Generic, Self, TypeVar, cast
+from typing import Generic, Self, TypeVar
 
 import polars as pl
 

@@ -133,15 +133,16 @@ class Labels:
     They cover the whole input: every group, and the rows that were left out too.
     """
 
-    counts: Array
-    # Python values are made on demand, because there may be millions.
+    size: int
+    # These are made on demand, because there may be millions.
+    counts: Callable[[], Array]
     values: Callable[[], list[Any]]
     # For a Struct: one field's ranks among its values, from 0, and -1 at nulls.
     field_codes: Callable[[str], Array]
     field_values: Callable[[str], Array]
 
     def __len__(self) -> int:
-        return len(self.counts)
+        return self.size
 
 
 @dataclass(frozen=True)
@@ -184,7 +185,7 @@ class Rows(ABC):
         """Return the same rows, with `map` worked out once if they are in memory."""
 
     @abstractmethod
-    def in_order(self, step: Callable[[Batch], Batch], n_groups: int) -> Rows:
+    def in_order(self, step: Callable[[Batch], Batch]) -> Rows:
         """Run `step`, which may carry state, once in row order, and keep its rows."""
 
     @abstractmethod
@@ -204,6 +205,10 @@ class Rows(ABC):
             n_groups=self.n_groups if n_groups is None else n_groups,
             transforms=(*self.transforms, transform),
         )
+
+    def in_full(self) -> Self:
+        """Return the same rows with the deferred inputs, which other passes may skip."""
+        return self
 
     def renamed(self, **columns: str | None) -> Self:
         """Return a view of just these columns, as `new="old"`; None is passed over."""

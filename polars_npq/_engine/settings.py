@@ -17,6 +17,8 @@ from polars_npq._threads import BATCH_ROWS
 UNLIMITED = sys.maxsize
 # The rest is left for polars' own scan, the interpreter and the caller's data.
 _DEFAULT_SHARE = 4
+# A process limit also counts the memory that allocators reserve and leave untouched.
+_RESERVED_PER_USED = 2
 # Assumed where the system does not say.
 _ASSUMED_MEMORY = 8 << 30
 _CGROUP_FILES = ("memory.max", "memory/memory.limit_in_bytes")
@@ -51,7 +53,7 @@ def parse_memory_limit(value: Any) -> int:
 
 
 def default_memory_limit() -> int:
-    """Return a quarter of what the machine, container and process limits allow."""
+    """Return a share of what the machine, container and process limits allow."""
     caps = []
     with suppress(AttributeError, ValueError, OSError):
         caps.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
@@ -59,7 +61,7 @@ def default_memory_limit() -> int:
         import resource
 
         kinds = (resource.RLIMIT_DATA, resource.RLIMIT_AS)
-        caps += [resource.getrlimit(kind)[0] for kind in kinds]
+        caps += [resource.getrlimit(kind)[0] // _RESERVED_PER_USED for kind in kinds]
     for name in _CGROUP_FILES:
         with suppress(ValueError, OSError):
             caps.append(int(Path("/sys/fs/cgroup", name).read_text()))

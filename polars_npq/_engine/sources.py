@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import count
 from typing import Any, Protocol
 
 import polars as pl
 
-from polars_npq._engine.job import Job
+from polars_npq._engine.method import fields_of
 from polars_npq._engine.spool import Spool
 
 # Each frame costs a round trip through polars, so it holds several batches.
-_BATCHES_PER_FRAME = 4
+_BATCHES_PER_FRAME = 2
 # Frames wait in polars' queue and in every thread, beside the copies made of them.
 _FRAMES_IN_FLIGHT = 32
 _LEAST_FRAME_ROWS = 1024
+# A polars stream reads about 16 row groups ahead, however wide they are. Where that
+# would strain the limit, files are read in windows, of at least about one row group.
+_ROW_GROUP_ROWS = 125_000
+_READ_AHEAD_ROWS = 32 * _ROW_GROUP_ROWS
+_WINDOWS_IN_BUDGET = 4
 
 
 class Source(Protocol):
@@ -27,22 +34,49 @@ class Source(Protocol):
 @dataclass(frozen=True)
 class LazySource:
     frame: pl.LazyFrame
-    frame_rows: int
-
-    @classmethod
-    def sized(cls, frame: pl.LazyFrame, job: Job) -> LazySource:
-        row_bytes = 8 * max(len(frame.collect_schema()), len(job.reader.names))
-        fitting = max(job.budget // (_FRAMES_IN_FLIGHT * row_bytes), _LEAST_FRAME_ROWS)
-        return cls(frame, min(_BATCHES_PER_FRAME * job.batch_rows, fitting))
+    batch_rows: int
+    budget: int
 
     def frames(self, columns: Sequence[str] | None = None) -> Iterator[pl.DataFrame]:
         frame = self.frame if columns is None else self.frame.select(columns)
+        schema = frame.collect_schema()
+        row_bytes = 8 * max(_width(schema.dtypes()), 1)
+        fitting = max(self.budget // (_FRAMES_IN_FLIGHT * row_bytes), _LEAST_FRAME_ROWS)
+        size = min(_BATCHES_PER_FRAME * self.batch_rows, fitting)
+        window = self.budget // (_WINDOWS_IN_BUDGET * row_bytes)
+        parts: Iterator[pl.DataFrame]
+        if window < _READ_AHEAD_ROWS and _can_seek(frame):
+            window = max(window, _ROW_GROUP_ROWS)
+            parts = _in_windows(frame, window, min(self.batch_rows, window // 4))
+        else:
+            parts = frame.collect_batches(chunk_size=size)
         empty = True
-        for part in frame.collect_batches(chunk_size=self.frame_rows):
+        for part in parts:
             empty = False
             yield part
         if empty:
-            yield frame.collect_schema().to_frame()
+            yield schema.to_frame()
+
+
+def _width(dtypes: Iterable[pl.DataType]) -> int:
+    return sum(_width(fields_of(dtype).values()) or 1 for dtype in dtypes)
+
+
+def _can_seek(frame: pl.LazyFrame) -> bool:
+    """Say if polars reads a slice of this frame straight from its place in a file."""
+    plan = frame.slice(7919, 13).explain()
+    scans = re.findall(r"(\w+) SCAN", plan)
+    return scans in (["Parquet"], ["Ipc"]) and "{ offset: 7919, len: 13 }" in plan
+
+
+def _in_windows(frame: pl.LazyFrame, window: int, size: int) -> Iterator[pl.DataFrame]:
+    """Read one slice at a time, since a stream's read-ahead heeds no limit of ours."""
+    for start in count(0, window):
+        rows = frame.slice(start, window).collect(engine="in-memory")
+        yield from rows.iter_slices(size)
+        if rows.height < window:
+            return
+        del rows
 
 
 @dataclass(frozen=True)

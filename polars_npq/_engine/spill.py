@@ -39,10 +39,10 @@ class Spill:
             order = np.argsort(ranges, kind="stable")
             counts = np.bincount(ranges, minlength=len(self._ranges))
             offsets = offsets_of(counts)
-            narrow = frame.select(self._columns).rechunk()
+            grouped = frame.select(self._columns).rechunk()[order]
             present = np.flatnonzero(counts).tolist()
             for index in present:
-                piece = narrow[order[offsets[index] : offsets[index + 1]]]
+                piece = grouped.slice(offsets[index], counts[index])
                 stored = (self._spool.put(piece), piece.height)
                 self._pieces.setdefault(index, []).append(stored)
             if keep_whole and present:

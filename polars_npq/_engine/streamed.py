@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
+from polars_npq._engine.inputs import slot
 from polars_npq._engine.memory import MemoryRows, fold_in_threads, summaries_that_fit
 from polars_npq._engine.passes import Passes
 from polars_npq._engine.rows import (
@@ -32,11 +33,13 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _GATHERS_AT_ONCE = 64
 
 
-def fingerprint(batch: Batch) -> int:
+def fingerprint(batch: Batch, skipped: Sequence[str] = ()) -> int:
     """Return a hash of the rows that adds up over batches, whatever their order."""
     mixed = batch.group.astype(np.uint64)
     mixed += _MIXER
-    for array in batch.columns.values():
+    for name, array in batch.columns.items():
+        if name.partition(".")[0] in skipped:
+            continue
         mixed ^= array.view(np.uint64)
         mixed *= _MIXER
         mixed ^= mixed >> np.uint64(32)
@@ -64,11 +67,12 @@ class _Pipeline:
     transforms: Sequence[Callable[[Batch], Batch]]
     batch_rows: int
     witnessed: bool
+    deferred: Sequence[str]
 
     def split(self, frame: Any, prints: list[int]) -> Iterator[Batch]:
         for batch in self.read(frame).slices(self.batch_rows):
             if self.witnessed:
-                prints.append(fingerprint(batch))
+                prints.append(fingerprint(batch, self.deferred))
             yield transformed(batch, self.transforms)
 
 
@@ -80,10 +84,26 @@ class StreamedRows(Rows):
     passes: Passes
     # None for rows that this package stored itself, which cannot change.
     witness: Witness | None = field(default_factory=Witness)
+    # Inputs that `columns` leaves out until `in_full`. No answer mixes two passes of them.
+    deferred: Sequence[str] = ()
+
+    def in_full(self) -> Self:
+        if self.columns is None:
+            return self
+        return replace(
+            self,
+            columns=list(dict.fromkeys([*self.columns, *map(slot, self.deferred)])),
+        )
 
     def _pipeline(self) -> _Pipeline:
         witnessed = self.witness is not None
-        return _Pipeline(self.read, self.transforms, self.context.batch_rows, witnessed)
+        return _Pipeline(
+            self.read,
+            self.transforms,
+            self.context.batch_rows,
+            witnessed,
+            self.deferred,
+        )
 
     def _pass(
         self, consume: Callable[[Iterator[Any], Split], R], at_once: int
@@ -144,12 +164,12 @@ class StreamedRows(Rows):
     def holding(self, batch: Batch, n_groups: int) -> Rows:
         return MemoryRows(n_groups, self.context, [batch])
 
-    def in_order(self, step: Callable[[Batch], Batch], n_groups: int) -> Rows:
+    def in_order(self, step: Callable[[Batch], Batch]) -> Rows:
         # A source need not come in the same order twice, so the outcome goes to disk.
-        source = SpooledSource.of(map(step, self.scan()))
+        source = SpooledSource.of(map(step, self.in_full().scan()))
         here = replace(self.passes, executor=None)
         return StreamedRows(
-            n_groups, self.context, [source], None, lambda batch: batch, here, None
+            self.n_groups, self.context, [source], None, lambda batch: batch, here, None
         )
 
 

@@ -77,9 +77,11 @@ def _next_level(rows: Rows, x: str, k: Array, ties: Ties) -> tuple[_Level, Rows]
 
     width, labels_of = int(k.max()), split.labels_in_row_order()
     coded = rows.in_order(
-        lambda b: Batch(b.columns, b.group * width + labels_of(b) - 1), len(k) * width
+        lambda b: Batch({**b.columns, "label": labels_of(b)}, b.group)
     )
-    codes, cell_of = compact(coded, lambda batch: batch.group, coded.n_groups)
+    codes, cell_of = compact(
+        coded, lambda b: b.group * width + b["label"] - 1, len(k) * width
+    )
     level = _Level(split, codes // width, codes % width + 1)
     return level, coded.map(lambda b: Batch(b.columns, cell_of(b)), len(codes)).cached()
 

@@ -14,13 +14,14 @@ from polars_npq._types import Array
 
 # Up to this many possible codes, keeping them all is cheaper than a pass.
 _FEW_CODES = 1 << 14
+_FEW_PER_GROUP = 4
 
 
 def compact(
     rows: Rows, code_of: Callable[[Batch], Array], n_codes: int
 ) -> tuple[Array, Callable[[Batch], Array]]:
     """Return ascending codes that include every row's, and each row's position there."""
-    if n_codes <= _FEW_CODES:
+    if n_codes <= max(_FEW_CODES, _FEW_PER_GROUP * rows.n_groups):
         return np.arange(n_codes), code_of
     budget = rows.context.budget
 

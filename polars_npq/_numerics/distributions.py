@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
+from polars_npq._threads import in_slices
 from polars_npq._types import Array
 
 # From here on, and short of the far tail, the expansions are good to about 1e-12.
 _EXPANSION_DF = 30
 _EXPANSION_REACH = 36
 _SERIES_DF = 2000
+# The distribution function is slow enough to share one batch between threads.
+_THREAD_ROWS = 1 << 15
 
 
 def normal_limit(confidence: float | Array) -> Array:
@@ -43,6 +46,12 @@ def student_cdf(t: Array, df: Array) -> Array:
 
     There it uses the normalising expansion of Hill (1970).
     """
+    return np.concatenate(
+        in_slices(lambda s: _student_cdf(t[s], df[s]), len(t), _THREAD_ROWS)
+    )
+
+
+def _student_cdf(t: Array, df: Array) -> Array:
     from scipy import special
 
     a = df - 0.5

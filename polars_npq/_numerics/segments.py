@@ -14,6 +14,10 @@ import numpy as np
 from polars_npq._threads import BATCH_ROWS
 from polars_npq._types import Array
 
+# Runs this long are worth summing first, and so few groups worth counting one by one.
+_LEAST_RUN = 8
+_FEW_GROUPS = 4
+
 
 def offsets_of(counts: Array) -> Array:
     offsets = np.zeros(len(counts) + 1, dtype=np.intp)
@@ -25,15 +29,57 @@ def groups_of(offsets: Array) -> Array:
     return np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
 
 
+class Adder:
+    """Adds values to the totals of their rows' groups, in place."""
+
+    def __init__(self, group: Array, n_groups: int) -> None:
+        self._group, self._starts = group, None
+        # `np.add.at` keeps the interpreter's lock, so runs of one group are summed first.
+        probe = group[:: max(len(group) // 16, 1)]
+        if n_groups > 1 and len(group) and probe[0] < probe[-1] and is_ascending(probe):
+            starts = np.flatnonzero(run_starts(group))
+            self._starts = starts if len(starts) * _LEAST_RUN <= len(group) else None
+
+    def add(
+        self, totals: Array, values: Array | None, factor: Array | None = None
+    ) -> None:
+        """Add `values`, or `values * factor`; without values, count the rows."""
+        group, starts = self._group, self._starts
+        if values is None:
+            self._count(totals)
+        elif len(totals) == 1:
+            # Unlike a dot product, einsum starts no threads of its own.
+            totals[0] += (
+                values.sum() if factor is None else np.einsum("i,i->", values, factor)
+            )
+        else:
+            # Mixed dtypes would leave numpy's fast path.
+            values = (values if factor is None else values * factor).astype(
+                totals.dtype, copy=False
+            )
+            if starts is not None:
+                group, values = group[starts], np.add.reduceat(values, starts)
+            np.add.at(totals, group, values)
+
+    def _count(self, totals: Array) -> None:
+        group = self._group
+        if len(totals) <= _FEW_GROUPS:
+            counts = [np.count_nonzero(group == g) for g in range(1, len(totals))]
+            totals += np.array([len(group) - sum(counts), *counts], dtype=totals.dtype)
+        elif self._starts is not None:
+            sizes = np.diff(self._starts, append=len(group)).astype(totals.dtype)
+            np.add.at(totals, group[self._starts], sizes)
+        else:
+            np.add.at(totals, group, totals.dtype.type(1))
+
+
 def add_at(totals: Array, group: Array, values: Array | None = None) -> None:
     """Add each value to its group's total, in place; without values, count rows."""
-    if len(totals) == 1:
-        totals[0] += len(group) if values is None else values.sum()
-    elif values is None:
-        np.add.at(totals, group, totals.dtype.type(1))
-    else:
-        # Mixed dtypes would leave numpy's fast path.
-        np.add.at(totals, group, values.astype(totals.dtype, copy=False))
+    Adder(group, len(totals)).add(totals, values)
+
+
+def is_ascending(values: Array) -> bool:
+    return not (values[1:] < values[:-1]).any()
 
 
 def empty_ranges(n_groups: int, dtype: np.dtype[np.generic]) -> Array:
@@ -115,12 +161,3 @@ def just_above(values: Array) -> Array:
     if values.dtype.kind == "f":
         return np.nextafter(values, np.inf)
     return np.maximum(values, values + 1)
-
-
-def add_products_at(totals: Array, group: Array, a: Array, b: Array | None) -> None:
-    """Add `a * b`, or just `a`, to each group's total, in place."""
-    if b is not None and len(totals) == 1:
-        # Unlike a dot product, this starts no threads of its own.
-        totals[0] += np.einsum("i,i->", a, b)
-    else:
-        add_at(totals, group, a if b is None else a * b)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_npq._numerics.segments import chunks_of, run_starts
+from polars_npq._numerics.segments import chunks_of, is_ascending, run_starts
 from polars_npq._threads import in_slices, parallel_map, thread_count
 from polars_npq._types import Array
 
@@ -107,10 +107,7 @@ def _mend(prefix: Array, order: Array, ordered: Array) -> None:
 
 
 def _together(group: Array, n_groups: int) -> bool:
-    head = group[:64]
-    if n_groups == 1 or (head[1:] < head[:-1]).any():
-        return n_groups == 1
-    return not (group[1:] < group[:-1]).any()
+    return n_groups == 1 or (is_ascending(group[:64]) and is_ascending(group))
 
 
 def _sort_in_threads(packed: Array) -> None:

@@ -12,6 +12,9 @@ from polars_npq._numerics.segments import groups_of
 from polars_npq._numerics.sorting import sort_rows
 from polars_npq._types import Array
 
+# Groups up to this long, if they are as many, are three times faster by insertion.
+_SHORT = 256
+
 
 def _zeros_first(is_one: Array) -> Array:
     return np.concatenate([np.flatnonzero(~is_one), np.flatnonzero(is_one)])
@@ -25,6 +28,9 @@ def prefix_order_statistics(
     Question i is about the first `length[i]` values of the group `group[i]`.
     """
     owner = groups_of(offsets)
+    sizes = np.diff(offsets)
+    if sizes.max() <= min(_SHORT, len(sizes)):
+        return _by_insertion(values, offsets, owner, group, length, ranks)
     order, ordered, _ = sort_rows(values, owner, len(offsets) - 1)
     rank = np.empty(len(values), dtype=np.int32)
     rank[order] = np.arange(len(values)) - offsets.take(owner)
@@ -34,7 +40,7 @@ def prefix_order_statistics(
     stop, wanted = start + length.astype(np.int32), np.array(ranks, dtype=np.int32) - 1
     found = np.zeros_like(wanted)
     zeros = np.zeros(len(values) + 1, dtype=np.int32)
-    for bit in reversed(range(int(np.diff(offsets).max() - 1).bit_length())):
+    for bit in reversed(range(int(sizes.max() - 1).bit_length())):
         is_one = rank & (1 << bit) != 0
         np.cumsum(~is_one, out=zeros[1:])
         low, high = zeros.take(start), zeros.take(stop)
@@ -46,6 +52,37 @@ def prefix_order_statistics(
         stop = high + one * (zeros[-1] + stop - 2 * high)
         rank = rank.take(_zeros_first(is_one))
     return list(ordered.take(first + found))
+
+
+def _by_insertion(
+    values: Array,
+    offsets: Array,
+    owner: Array,
+    group: Array,
+    length: Array,
+    ranks: list[Array],
+) -> list[Array]:
+    """Answer the same for many short groups, inserting one value into each at a time."""
+    n_groups, longest = len(offsets) - 1, int(np.diff(offsets).max())
+    arriving = np.zeros((longest, n_groups))
+    arriving[np.arange(len(values)) - offsets.take(owner), owner] = values
+    cell = (length - 1) * n_groups + group
+    wanted = np.zeros((len(ranks), longest * n_groups), dtype=np.intp)
+    for places, rank in zip(wanted, ranks, strict=True):
+        places[cell] = rank.astype(np.intp) * n_groups + group
+    found = np.empty(wanted.shape)
+    # Row r holds each group's r-th smallest value so far, between two infinities.
+    ordered, spare = (
+        np.full((longest + 1, n_groups), np.inf),
+        np.empty((longest, n_groups)),
+    )
+    ordered[0] = -np.inf
+    for j, value in enumerate(arriving, start=1):
+        np.maximum(ordered[:j], value, out=spare[:j])
+        np.minimum(ordered[1 : j + 1], spare[:j], out=ordered[1 : j + 1])
+        span = slice((j - 1) * n_groups, j * n_groups)
+        found[:, span] = ordered.take(wanted[:, span])
+    return list(found.take(cell, axis=1))
 
 
 def earlier_and_smaller(rank: Array, weight: Array) -> Array:

@@ -22,7 +22,9 @@ _FIRST_STEP = 128
 _KEPT_BYTES = 48
 _PATH_BYTES = 160
 # Groups are judged in chunks of about this many rows, which stay in cache.
-_CHUNK_ROWS = 1 << 15
+_CHUNK_ROWS = 1 << 16
+# Many groups take this many batches at a time, to give every thread some chunks.
+_BATCHES_AT_ONCE = 8
 
 
 class Looks(NamedTuple):
@@ -182,6 +184,10 @@ def run(rows: Rows, rule: Rule, *, keep_path: bool) -> Table:
     """Read the column `y` in order, until every group has stopped."""
     monitor = Monitor(rule, rows.n_groups, keep_path=keep_path)
     waiting: list[Batch] = []
+    least = min(
+        _BATCHES_AT_ONCE * rows.context.batch_rows,
+        rows.context.budget // _PATH_BYTES // 2,
+    )
 
     def flush() -> None:
         batch = concatenate(waiting)
@@ -192,7 +198,7 @@ def run(rows: Rows, rule: Rule, *, keep_path: bool) -> Table:
     for batch in rows.scan():
         waiting.append(batch.take(~monitor.stopped.take(batch.group)))
         # A step merges all that is kept, so many groups wait for as many new rows.
-        if rows.n_groups == 1 or sum(map(len, waiting)) >= monitor.n_kept:
+        if rows.n_groups == 1 or sum(map(len, waiting)) >= max(monitor.n_kept, least):
             flush()
             if monitor.stopped.all():
                 break

@@ -35,6 +35,10 @@ class Rule:
     def ranks(self, n: Array, p: float) -> tuple[list[Array], Array]:
         """Return the ranks below, of and above the quantile, and what turns the spacing
         of the outer two into an estimate of 1/density: NaN if they coincide."""
+        if len(n) > 2 * (n.max() + 1):
+            # Many groups share the same few sizes.
+            ranks, factor = self.ranks(np.arange(n.max() + 1), p)
+            return [rank.take(n) for rank in ranks], factor.take(n)
         middle = n * p
         if self.name == "paper":
             h = np.sqrt(middle * (1 - p))

@@ -131,7 +131,7 @@ def design_inputs(
     inputs |= weight_input(survey.weights)
     if survey.replicates is not None:
         packed = pl.struct(columns("replicates", survey.replicates))
-        return inputs | {"replicates": Input(packed, "complete", several=True)}
+        return inputs | {"replicates": Input(packed, "deferred", several=True)}
     fields = [expr.alias(name) for name, expr in _structure(survey).items()]
     return inputs | {"design": Input(pl.struct(fields or [pl.lit(0)]), "label")}
 

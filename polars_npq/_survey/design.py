@@ -48,12 +48,12 @@ def read_strata(sampling: Sampling, context: Context) -> Strata:
         if (code < 0).any():
             raise ValueError(
                 f'{field} must not be null; column "{columns[field]}" has a null or NaN '
-                f"in {labels.counts[code < 0].sum()} of its rows"
+                f"in {labels.counts()[code < 0].sum()} of its rows"
             )
     stratum = codes.get("strata", np.zeros(len(labels), dtype=np.intp))
     first = np.flatnonzero(run_starts(stratum))
     clustered = "cluster" in columns
-    units = np.ones_like(labels.counts) if clustered else labels.counts
+    units = np.ones(len(labels), dtype=np.int64) if clustered else labels.counts()
     sampled = sum_by(units, stratum, len(first))
 
     def called(index: int) -> str:

@@ -15,7 +15,8 @@ from polars_npq._types import Array
 Tally = Callable[[Array, Array | None], None]
 
 # Up to this many thresholds, comparing with each is faster than a search.
-_FEW_THRESHOLDS = 3
+_FEW_THRESHOLDS = 6
+_FEW_SHARED_THRESHOLDS = 16
 
 
 class Sums(NamedTuple):
@@ -47,16 +48,17 @@ class AtMost:
         self._value = value
         self._columns = np.ascontiguousarray(thresholds.T)
         self._bins: Bins | None = None
-        if m > _FEW_THRESHOLDS:
+        if m > (_FEW_THRESHOLDS if n_groups > 1 else _FEW_SHARED_THRESHOLDS):
             offsets = np.arange(n_groups + 1) * m
             self._bins = Bins(thresholds.ravel(), offsets, closed="right")
 
     def tally(self, batch: Batch, cell: Array) -> Tally:
         values = batch[self._value]
         if self._bins is None:
-            slot = cell * self.slots
+            passed = np.zeros(len(values), dtype=np.uint8)
             for threshold in self._columns:
-                slot += values > batch.of(threshold)
+                passed += (values > batch.of(threshold)).view(np.uint8)
+            slot = cell * self.slots + passed
         else:
             slot = self._bins.index(values, batch.group)
             slot += (cell - batch.group) * self.slots

@@ -155,7 +155,7 @@ class Estimator:
             for table, column in zip(tables, every, strict=True):
                 tally(table, column)
 
-        counts, tables = self.rows.fold(Fold(start, add))
+        counts, tables = self.rows.in_full().fold(Fold(start, add))
         return counts.reshape(shape), tables.reshape(n_tables, *shape, measure.slots)
 
     def _replicated(self, replicates: Sums, totals: Sums, value: Array) -> Array:

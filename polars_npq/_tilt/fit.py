@@ -15,7 +15,7 @@ import numpy as np
 from polars_npq._engine.rows import Batch, Fold, Rows
 from polars_npq._numerics.hashing import mix
 from polars_npq._numerics.ladders import only_groups
-from polars_npq._numerics.segments import add_at, add_products_at
+from polars_npq._numerics.segments import Adder
 from polars_npq._types import Array
 
 MOST_ITERATIONS = 100
@@ -31,6 +31,7 @@ _NOISE = 1e-11
 # Groups of more rows than this start from the fit to about this many.
 _SUBSAMPLE_ROWS = 1 << 15
 _LARGE = 8 * _SUBSAMPLE_ROWS
+_LARGEST = float(np.finfo(np.float64).max)
 
 
 class Status(IntEnum):
@@ -113,21 +114,22 @@ def _derivatives(rows: Rows, tilt: Tilt) -> tuple[Array, Array, Array]:
 
     def add(sums: list[Array], batch: Batch) -> None:
         x: list[Array | None] = [None, *batch.many("z")]
-        odds, group = tilt.log_odds(batch), batch.group
+        odds, adder = tilt.log_odds(batch), Adder(batch.group, n_groups)
         chances, top, total = _softmax(odds)
         log_chance = -top - np.log(total)
         for s, eta in enumerate(odds):
             member = batch["part"] == s + 1
-            log_chance += np.where(member, eta, 0)
+            # An absent sample's log odds are infinite, and it has no members.
+            log_chance += member * np.maximum(eta, -_LARGEST)
             residual = member - chances[s + 1]
             for j in range(size):
-                add_products_at(sums[1][s, j], group, residual, x[j])
+                adder.add(sums[1][s, j], residual, x[j])
             for r in range(s, free):
                 weight = chances[s + 1] * ((r == s) - chances[r + 1])
                 weighted = [weight if z is None else weight * z for z in x]
                 for j, k in pairs:
-                    add_products_at(sums[2][s, j, r, k], group, weighted[j], x[k])
-        add_at(sums[0], group, log_chance)
+                    adder.add(sums[2][s, j, r, k], weighted[j], x[k])
+        adder.add(sums[0], log_chance)
 
     likelihood, score, information = rows.fold(Fold(start, add))
     for j, k in pairs:

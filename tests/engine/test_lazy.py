@@ -159,7 +159,10 @@ def test_keys_of_any_kind_come_sorted_from_disk(by):
         )
         labels = namespace.fractile_groups("y", 2, by=by).lazy().collect()
         assert_same(
-            labels, df.with_columns(fractile=npq.expr("y").fractile_groups(2).over(by))
+            labels,
+            df.with_columns(
+                fractile=npq.expr("y").fractile_groups(2).over(pl.struct(by))
+            ),
         )
 
 

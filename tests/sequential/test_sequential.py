@@ -86,6 +86,16 @@ def test_the_stop_is_the_first_row_that_meets_the_rule(
         assert stops.row(key) == pytest.approx(last)
 
 
+def test_many_short_groups_stop_where_each_would_alone(rng):
+    y = rng.normal(size=(1500, 260))
+    df = replicated(1500, y=y)
+    stops = df.npq.sequential_quantile("y", 0.4, error_cost=15_000, by="trial")
+    assert 0.3 < (stops["n"] > 128).mean() < 0.95
+    for trial, estimate, se, n, needed, _ in stops.gather_every(150).rows():
+        want = plain_path(y[trial].tolist(), 13, [0.4], [1], 15_000, 2, "smooth")[-1]
+        assert (n, estimate, se, needed) == pytest.approx(want)
+
+
 def test_a_long_sequence(rng):
     y = rng.exponential(size=400_000)
     path = pl.DataFrame({"y": y}).npq.sequential_path("y", 0.3, error_cost=2e11)
