@@ -28,7 +28,9 @@ def rejected(table):
 
 
 def covered(table, truth):
-    return f"{table.select(pl.lit(truth).is_between('lower', 'upper').fill_null(True).mean()).item():.1%}"
+    """A null limit leaves its side open."""
+    held = pl.lit(truth).is_between("lower", "upper").fill_null(True)
+    return f"{table.select(held.mean()).item():.1%}"
 
 
 def woodruff():

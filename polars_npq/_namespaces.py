@@ -54,6 +54,7 @@ def expr(y: Column) -> ExprNamespace:
     Examples
     --------
     >>> pl.DataFrame({"y": [3, 1, 2]}).select(npq.expr("y").quantile(0.5)).item()
+    2.0
     """
     return ExprNamespace(column("y", y))
 
@@ -64,6 +65,7 @@ def frame(frame: FrameT) -> FrameNamespace[FrameT]:
     Examples
     --------
     >>> npq.frame(pl.DataFrame({"y": [3, 1, 2]})).quantile("y", 0.5).rows()
+    [(0.5, 2.0)]
     """
     if not isinstance(frame, pl.DataFrame | pl.LazyFrame):
         raise TypeError(
@@ -95,6 +97,7 @@ def partitioned(
     >>> parts = [pl.LazyFrame({"y": [1, 5]}), pl.LazyFrame({"y": [2, 9, 7]})]
     >>> with ThreadPoolExecutor(2) as pool:
     ...     npq.partitioned(parts, executor=pool).quantile("y", 0.5).collect().rows()
+    [(0.5, 5.0)]
     """
     if not isinstance(executor, Executor):
         raise TypeError(

@@ -34,6 +34,7 @@ class CpitExpr(ExprBase):
         --------
         >>> df = pl.DataFrame({"y": [2.0, 6.0, 2.0]})
         >>> df.select(pl.col("y").npq.cpit("exponential").round(4))["y"].to_list()
+        [None, 0.75, 0.36]
         """
         options = Options(family, x, intercept, sigma, shape, cov, shuffle, seed)
         return self._run(methods.cpit(options))
@@ -59,6 +60,7 @@ class CpitExpr(ExprBase):
         --------
         >>> df = pl.DataFrame({"y": [2.0, 6.0]})
         >>> df.select(pl.col("y").npq.cpit_cells("exponential", cells=2))["y"].to_list()
+        [None, [4.0]]
         """
         options = Options(family, x, intercept, sigma, shape, cov, shuffle, seed)
         return self._run(methods.cpit_cells(options, cells))
@@ -86,6 +88,7 @@ class CpitExpr(ExprBase):
         --------
         >>> test = pl.col("income").npq.cpit_test("normal")
         >>> npq.datasets.engel().select(test).item()["pvalue"] < 0.001
+        True
         """
         options = Options(family, x, intercept, sigma, shape, cov, shuffle, seed)
         return self._run(methods.cpit_test(options, within, statistic, cells))
@@ -101,6 +104,14 @@ class CpitExpr(ExprBase):
         --------
         >>> df = pl.DataFrame({"u": [0.1, 0.4, 0.5, 0.9]})
         >>> df.select(pl.col("u").npq.uniformity_test("ks")).unnest("u")
+        shape: (1, 3)
+        ┌───────────┬─────────┬─────┐
+        │ statistic ┆ pvalue  ┆ n   │
+        │ ---       ┆ ---     ┆ --- │
+        │ f64       ┆ f64     ┆ i64 │
+        ╞═══════════╪═════════╪═════╡
+        │ 0.25      ┆ 0.90625 ┆ 4   │
+        └───────────┴─────────┴─────┘
         """
         return self._run(methods.uniformity_test(statistic, cells))
 
@@ -157,6 +168,17 @@ class CpitFrame(FrameBase[FrameT]):
         Examples
         --------
         >>> pl.DataFrame({"y": [4.1, 5.3, 4.7, 9.0]}).npq.cpit("y")
+        shape: (4, 2)
+        ┌─────┬──────────┐
+        │ y   ┆ cpit     │
+        │ --- ┆ ---      │
+        │ f64 ┆ f64      │
+        ╞═════╪══════════╡
+        │ 4.1 ┆ null     │
+        │ 5.3 ┆ null     │
+        │ 4.7 ┆ 0.5      │
+        │ 9.0 ┆ 0.987505 │
+        └─────┴──────────┘
         """
         options = Options(family, x, intercept, sigma, shape, cov, shuffle, seed)
         return self._run(y, methods.cpit(options), by, name)
@@ -190,6 +212,15 @@ class CpitFrame(FrameBase[FrameT]):
         Examples
         --------
         >>> pl.DataFrame({"y": [2.0, 6.0]}).npq.cpit_cells("y", "exponential", cells=4)
+        shape: (2, 2)
+        ┌─────┬─────────────────┐
+        │ y   ┆ cpit_cells      │
+        │ --- ┆ ---             │
+        │ f64 ┆ list[f64]       │
+        ╞═════╪═════════════════╡
+        │ 2.0 ┆ null            │
+        │ 6.0 ┆ [2.0, 4.0, 6.0] │
+        └─────┴─────────────────┘
         """
         options = Options(family, x, intercept, sigma, shape, cov, shuffle, seed)
         return self._run(y, methods.cpit_cells(options, cells), by, name)
@@ -235,6 +266,14 @@ class CpitFrame(FrameBase[FrameT]):
         Examples
         --------
         >>> npq.datasets.engel().npq.cpit_test("income", "lognormal")
+        shape: (1, 4)
+        ┌───────────┬──────────┬─────┬───────────┐
+        │ statistic ┆ pvalue   ┆ n   ┆ n_uniform │
+        │ ---       ┆ ---      ┆ --- ┆ ---       │
+        │ f64       ┆ f64      ┆ i64 ┆ i64       │
+        ╞═══════════╪══════════╪═════╪═══════════╡
+        │ 3.718501  ┆ 0.445441 ┆ 235 ┆ 233       │
+        └───────────┴──────────┴─────┴───────────┘
         """
         options = Options(family, x, intercept, sigma, shape, cov, shuffle, seed)
         return self._run(y, methods.cpit_test(options, within, statistic, cells), by)
@@ -271,5 +310,13 @@ class CpitFrame(FrameBase[FrameT]):
         Examples
         --------
         >>> pl.DataFrame({"u": [0.1, 0.4, 0.5, 0.9]}).npq.uniformity_test("u", "ks")
+        shape: (1, 3)
+        ┌───────────┬─────────┬─────┐
+        │ statistic ┆ pvalue  ┆ n   │
+        │ ---       ┆ ---     ┆ --- │
+        │ f64       ┆ f64     ┆ i64 │
+        ╞═══════════╪═════════╪═════╡
+        │ 0.25      ┆ 0.90625 ┆ 4   │
+        └───────────┴─────────┴─────┘
         """
         return self._run(y, methods.uniformity_test(statistic, cells), by)

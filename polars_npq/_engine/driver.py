@@ -25,6 +25,7 @@ from polars_npq._engine.results import PerRow
 from polars_npq._engine.rows import WORKING_COPIES, Batch, one_group
 from polars_npq._engine.settings import Settings
 from polars_npq._engine.sources import (
+    ROW_GROUP_ROWS,
     FilteredSource,
     Source,
     SpooledSource,
@@ -89,7 +90,7 @@ class Driver:
         job = self._job
         failure: OverBudgetError | None = None
         try:
-            frame = self._kept(sources, passes)
+            frame = self._kept(sources, passes, spilled=coding is not None)
             if frame is not None:
                 result = job.on_frame(frame, coding or job.coding_of(frame))
                 del frame
@@ -120,13 +121,18 @@ class Driver:
             raise failure
         yield from self._in_ranges(sources, passes, census, coding)
 
-    def _kept(self, sources: Sequence[Source], passes: Passes) -> pl.DataFrame | None:
+    def _kept(
+        self, sources: Sequence[Source], passes: Passes, *, spilled: bool
+    ) -> pl.DataFrame | None:
         """Return all rows, unless they are too many or should stay where they are."""
         plan = self._job.plan
         stay = passes.executor is not None or (plan.stops_early and not self._job.keys)
         if stay and not plan.whole_groups:
             return None
         room = self._room if plan.whole_groups else self._keep
+        # Even a look at so wide a source would take more than may be kept.
+        if 8 * len(self._job.reader.deferred) * ROW_GROUP_ROWS > room and not spilled:
+            return None
         frames = []
         for frame in passes.frames(sources):
             room -= frame_bytes(frame)

@@ -43,18 +43,14 @@ class Call:
         self._by = [] if by is None else columns("by", by)
         key_schema = frame.select(self._by).collect_schema()
         keys = {slot(f"by{i}"): key for i, key in enumerate(key_schema)}
-        self._added = [expr.alias(slot(key)) for key, expr in exprs.items()]
-        private = {key: name for name, key in keys.items()}
-        for expr in self._by:
-            for key in frame.select(expr).collect_schema():
-                # A selector gives several keys. Plain aliases keep projections pushed down.
-                one = (
-                    pl.struct(expr).struct[key]
-                    if expr.meta.has_multiple_outputs()
-                    else expr
-                )
-                self._added.append(one.alias(private[key]))
-        self._private = [*map(slot, exprs), *keys]
+        added = dict(zip(keys, _each_column(frame, self._by), strict=True))
+        for key, expr in exprs.items():
+            parts = _each_column(frame, method.inputs[key].parts)
+            added |= {slot(f"{key}.{i}"): part for i, part in enumerate(parts)} or {
+                slot(key): expr
+            }
+        self._added = [expr.alias(private) for private, expr in added.items()]
+        self._private = list(added)
 
         if plan.shape == "column":
             plan = _named(plan, name, frame.collect_schema())
@@ -119,6 +115,20 @@ class Call:
             yield result.drop(self._private, strict=False)
         if empty:
             yield self.schema.to_frame()
+
+
+def _each_column(frame: pl.LazyFrame, exprs: Sequence[pl.Expr]) -> list[pl.Expr]:
+    """Return one expression for each column that these select."""
+    single = []
+    for expr in exprs:
+        if not expr.meta.has_multiple_outputs():
+            single.append(expr)
+            continue
+        # Plain columns let polars read only those that a pass needs.
+        plain = expr.meta.is_column_selection()
+        for name in frame.select(expr).collect_schema():
+            single.append(pl.col(name) if plain else pl.struct(expr).struct[name])
+    return single
 
 
 def _resolved(

@@ -54,7 +54,7 @@ class Reader:
     ) -> None:
         self._variables = list(_variables(inputs, names, dtypes))
         self.names = {**names, **{v.key: v.name for v in self._variables}}
-        self.deferred = [key for key, i in inputs.items() if i.kind == "deferred"]
+        self.deferred = [v.key for v in self._variables if v.kind == "deferred"]
         self.label_inputs = [key for key, i in inputs.items() if i.kind == "label"]
 
     def read(
@@ -211,8 +211,9 @@ def _variables(
             if spec.like is not None:
                 part = _comparable(name, part, names[spec.like], dtypes[spec.like])
             full_key = f"{key}.{index}" if spec.several else key
+            source, inner = (slot(full_key), None) if spec.parts else (slot(key), field)
             yield _Variable(
-                full_key, slot(key), field, name, part, spec.kind, spec.support
+                full_key, source, inner, name, part, spec.kind, spec.support
             )
 
 

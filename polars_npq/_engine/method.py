@@ -40,7 +40,7 @@ class Input:
     | `ranked` | the same, but int64 from Int64 too, so that none become ties |
     | `finite` | finite float64 |
     | `weight` | positive, finite float64; rows of zero weight are left out |
-    | `deferred` | finite float64, read only under `rows.in_full()`; a null is an error |
+    | `deferred` | finite float64, read only under `rows.in_turns`; a null is an error |
     | `sparse` | float64 with NaN for null; no row is left out |
     | `label` | positions in `rows.context.labels[name]`; a Struct is never null |
     | `filter` | nothing; rows where it is not true are left out |
@@ -56,6 +56,8 @@ class Input:
     support: Support | None = None
     # Another input that this one is compared with, and whose time unit it takes.
     like: str | None = None
+    # For `deferred`: the expressions that `expr` packs, so that each is read by itself.
+    parts: Sequence[pl.Expr] = ()
     # Replaces the usual advice in the error for a text column.
     text_advice: str | None = None
 

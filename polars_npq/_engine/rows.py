@@ -206,9 +206,9 @@ class Rows(ABC):
             transforms=(*self.transforms, transform),
         )
 
-    def in_full(self) -> Self:
-        """Return the same rows with the deferred inputs, which other passes may skip."""
-        return self
+    def in_turns(self, deferred: Sequence[str]) -> list[tuple[Self, Sequence[str]]]:
+        """Return views that between them have these deferred columns, and which each has."""
+        return [(self, deferred)]
 
     def renamed(self, **columns: str | None) -> Self:
         """Return a view of just these columns, as `new="old"`; None is passed over."""

@@ -20,8 +20,8 @@ _FRAMES_IN_FLIGHT = 32
 _LEAST_FRAME_ROWS = 1024
 # A polars stream reads about 16 row groups ahead, however wide they are. Where that
 # would strain the limit, files are read in windows, of at least about one row group.
-_ROW_GROUP_ROWS = 125_000
-_READ_AHEAD_ROWS = 32 * _ROW_GROUP_ROWS
+ROW_GROUP_ROWS = 125_000
+_READ_AHEAD_ROWS = 32 * ROW_GROUP_ROWS
 _WINDOWS_IN_BUDGET = 4
 
 
@@ -46,7 +46,7 @@ class LazySource:
         window = self.budget // (_WINDOWS_IN_BUDGET * row_bytes)
         parts: Iterator[pl.DataFrame]
         if window < _READ_AHEAD_ROWS and _can_seek(frame):
-            window = max(window, _ROW_GROUP_ROWS)
+            window = max(window, ROW_GROUP_ROWS)
             parts = _in_windows(frame, window, min(self.batch_rows, window // 4))
         else:
             parts = frame.collect_batches(chunk_size=size)

@@ -31,6 +31,9 @@ Split = Callable[[Any], Iterator[Batch]]
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 # How many partitions may hold gathered rows that the caller has not yet counted.
 _GATHERS_AT_ONCE = 64
+# What polars may hold of one column while it reads ahead.
+_DEFERRED_COLUMN_BYTES = 16 << 20
+_LEAST_DEFERRED_COLUMNS = 8
 
 
 def fingerprint(batch: Batch, skipped: Sequence[str] = ()) -> int:
@@ -38,7 +41,7 @@ def fingerprint(batch: Batch, skipped: Sequence[str] = ()) -> int:
     mixed = batch.group.astype(np.uint64)
     mixed += _MIXER
     for name, array in batch.columns.items():
-        if name.partition(".")[0] in skipped:
+        if name in skipped:
             continue
         mixed ^= array.view(np.uint64)
         mixed *= _MIXER
@@ -84,16 +87,24 @@ class StreamedRows(Rows):
     passes: Passes
     # None for rows that this package stored itself, which cannot change.
     witness: Witness | None = field(default_factory=Witness)
-    # Inputs that `columns` leaves out until `in_full`. No answer mixes two passes of them.
+    # Columns of a batch that `columns` leaves out, since they are many and seldom read.
     deferred: Sequence[str] = ()
 
-    def in_full(self) -> Self:
+    def in_turns(self, deferred: Sequence[str]) -> list[tuple[Self, Sequence[str]]]:
+        if self.columns is None or not deferred:
+            return [(self, deferred)]
+        step = max(
+            self.context.budget // _DEFERRED_COLUMN_BYTES, _LEAST_DEFERRED_COLUMNS
+        )
+        turns = [
+            deferred[start : start + step] for start in range(0, len(deferred), step)
+        ]
+        return [(self._with(turn), turn) for turn in turns]
+
+    def _with(self, deferred: Sequence[str]) -> Self:
         if self.columns is None:
             return self
-        return replace(
-            self,
-            columns=list(dict.fromkeys([*self.columns, *map(slot, self.deferred)])),
-        )
+        return replace(self, columns=[*self.columns, *map(slot, deferred)])
 
     def _pipeline(self) -> _Pipeline:
         witnessed = self.witness is not None
@@ -166,7 +177,7 @@ class StreamedRows(Rows):
 
     def in_order(self, step: Callable[[Batch], Batch]) -> Rows:
         # A source need not come in the same order twice, so the outcome goes to disk.
-        source = SpooledSource.of(map(step, self.in_full().scan()))
+        source = SpooledSource.of(map(step, self._with(self.deferred).scan()))
         here = replace(self.passes, executor=None)
         return StreamedRows(
             self.n_groups, self.context, [source], None, lambda batch: batch, here, None

@@ -32,6 +32,7 @@ class FractileExpr(ExprBase):
         --------
         >>> df = pl.DataFrame({"x": [0, 0, 0, 1, 1, 2, 2, 3, 3, 4]})
         >>> df.select(pl.col("x").npq.fractile_groups(5))["x"].to_list()
+        [1, 1, 1, 2, 2, 3, 3, 4, 4, 5]
         """
         return self._run(methods.fractile_groups(k, weights, ties))
 
@@ -57,6 +58,15 @@ class FractileExpr(ExprBase):
         >>> fit = pl.col("foodexp").npq.fractile_quantiles("income", k=2)
         >>> table = npq.datasets.engel().select(fit).explode("foodexp").unnest("foodexp")
         >>> table.select("fractile", "n", "quantile")
+        shape: (2, 3)
+        ┌──────────┬─────┬────────────┐
+        │ fractile ┆ n   ┆ quantile   │
+        │ ---      ┆ --- ┆ ---        │
+        │ u32      ┆ i64 ┆ f64        │
+        ╞══════════╪═════╪════════════╡
+        │ 1        ┆ 118 ┆ 429.039934 │
+        │ 2        ┆ 117 ┆ 742.527569 │
+        └──────────┴─────┴────────────┘
         """
         return self._run(
             methods.fractile_quantiles(
@@ -83,6 +93,7 @@ class FractileExpr(ExprBase):
         >>> line = 81.48225 + 0.56018 * pl.col("income")
         >>> test = pl.col("foodexp").npq.fractile_test("income", {0.5: line}, k=5)
         >>> round(npq.datasets.engel().select(test).item()["pvalue"], 4)
+        0.3777
         """
         return self._run(
             methods.fractile_test(x, curves, k, ties, calibration, confidence)
@@ -126,6 +137,17 @@ class FractileFrame(FrameBase[FrameT]):
         --------
         >>> df = pl.DataFrame({"x": [10, 20, 30, 40], "w": [3, 1, 1, 1]})
         >>> df.npq.fractile_groups("x", 2, weights="w")
+        shape: (4, 3)
+        ┌─────┬─────┬──────────┐
+        │ x   ┆ w   ┆ fractile │
+        │ --- ┆ --- ┆ ---      │
+        │ i64 ┆ i64 ┆ u32      │
+        ╞═════╪═════╪══════════╡
+        │ 10  ┆ 3   ┆ 1        │
+        │ 20  ┆ 1   ┆ 2        │
+        │ 30  ┆ 1   ┆ 2        │
+        │ 40  ┆ 1   ┆ 2        │
+        └─────┴─────┴──────────┘
         """
         return self._run(x, methods.fractile_groups(k, weights, ties), by, name)
 
@@ -191,6 +213,16 @@ class FractileFrame(FrameBase[FrameT]):
         --------
         >>> fit = npq.datasets.engel().npq.fractile_quantiles("foodexp", "income", k=3)
         >>> fit.select("fractile", "x_max", "n", "quantile", "lower", "upper")
+        shape: (3, 6)
+        ┌──────────┬─────────────┬─────┬────────────┬────────────┬────────────┐
+        │ fractile ┆ x_max       ┆ n   ┆ quantile   ┆ lower      ┆ upper      │
+        │ ---      ┆ ---         ┆ --- ┆ ---        ┆ ---        ┆ ---        │
+        │ u32      ┆ f64         ┆ i64 ┆ f64        ┆ f64        ┆ f64        │
+        ╞══════════╪═════════════╪═════╪════════════╪════════════╪════════════╡
+        │ 1        ┆ 713.997885  ┆ 78  ┆ 390.59843  ┆ 361.398056 ┆ 412.361338 │
+        │ 2        ┆ 1014.153953 ┆ 79  ┆ 588.519464 ┆ 550.727428 ┆ 619.640828 │
+        │ 3        ┆ 4957.813024 ┆ 78  ┆ 815.360217 ┆ 776.758895 ┆ 883.278012 │
+        └──────────┴─────────────┴─────┴────────────┴────────────┴────────────┘
         """
         call = methods.fractile_quantiles(
             x, p, k, weights, ties, method, confidence, simultaneous, survey, where
@@ -250,6 +282,14 @@ class FractileFrame(FrameBase[FrameT]):
         >>> engel = npq.datasets.engel()
         >>> test = engel.npq.fractile_test("foodexp", "income", {0.5: line}, k=5)
         >>> test.select("statistic", "pvalue", "critical_value", "worst_fractile")
+        shape: (1, 4)
+        ┌───────────┬──────────┬────────────────┬────────────────┐
+        │ statistic ┆ pvalue   ┆ critical_value ┆ worst_fractile │
+        │ ---       ┆ ---      ┆ ---            ┆ ---            │
+        │ f64       ┆ f64      ┆ f64            ┆ u32            │
+        ╞═══════════╪══════════╪════════════════╪════════════════╡
+        │ 1.732051  ┆ 0.377743 ┆ 2.479705       ┆ 3              │
+        └───────────┴──────────┴────────────────┴────────────────┘
         """
         method = methods.fractile_test(x, curves, k, ties, calibration, confidence)
         return self._run(y, method, by)
@@ -281,6 +321,15 @@ class FractileFrame(FrameBase[FrameT]):
         --------
         >>> fit = npq.datasets.engel().npq.fractile_quantiles("foodexp", "income", k=5)
         >>> pl.DataFrame({"income": [100, 900]}).npq.fractile_predict("income", fit)
+        shape: (2, 3)
+        ┌────────┬──────────┬──────────────┐
+        │ income ┆ fractile ┆ quantile_0.5 │
+        │ ---    ┆ ---      ┆ ---          │
+        │ i64    ┆ u32      ┆ f64          │
+        ╞════════╪══════════╪══════════════╡
+        │ 100    ┆ 1        ┆ 353.488163   │
+        │ 900    ┆ 3        ┆ 593.169386   │
+        └────────┴──────────┴──────────────┘
         """
         keys = [] if by is None else columns("by", by)
         frame = self._frames[0].lazy()

@@ -29,6 +29,7 @@ class QuantileExpr(ExprBase):
         --------
         >>> df = pl.DataFrame({"y": [1, 2, 3, 4], "w": [1, 1, 1, 5]})
         >>> df.select(pl.col("y").npq.quantile(0.5, weights="w")).item()
+        4.0
         """
         return self._run(methods.quantile(p, weights, method, bare=True))
 
@@ -49,6 +50,14 @@ class QuantileExpr(ExprBase):
         --------
         >>> interval = pl.col("income").npq.quantile_interval(0.5)
         >>> npq.datasets.engel().select(interval).explode("income").unnest("income")
+        shape: (1, 6)
+        ┌─────┬────────────┬────────────┬────────────┬──────────┬─────┐
+        │ p   ┆ quantile   ┆ lower      ┆ upper      ┆ se       ┆ n   │
+        │ --- ┆ ---        ┆ ---        ┆ ---        ┆ ---      ┆ --- │
+        │ f64 ┆ f64        ┆ f64        ┆ f64        ┆ f64      ┆ i64 │
+        ╞═════╪════════════╪════════════╪════════════╪══════════╪═════╡
+        │ 0.5 ┆ 883.984917 ┆ 829.497421 ┆ 939.041806 ┆ 27.94551 ┆ 235 │
+        └─────┴────────────┴────────────┴────────────┴──────────┴─────┘
         """
         return self._run(methods.quantile_interval(p, weights, confidence, center))
 
@@ -91,6 +100,15 @@ class QuantileFrame(FrameBase[FrameT]):
         --------
         >>> df = pl.DataFrame({"g": [1, 1, 2, 2], "y": [1, 2, 3, 4], "w": [3, 1, 1, 3]})
         >>> df.npq.quantile("y", 0.5, weights="w", by="g")
+        shape: (2, 3)
+        ┌─────┬─────┬──────────┐
+        │ g   ┆ p   ┆ quantile │
+        │ --- ┆ --- ┆ ---      │
+        │ i64 ┆ f64 ┆ f64      │
+        ╞═════╪═════╪══════════╡
+        │ 1   ┆ 0.5 ┆ 1.0      │
+        │ 2   ┆ 0.5 ┆ 4.0      │
+        └─────┴─────┴──────────┘
         """
         return self._run(y, methods.quantile(p, weights, method, bare=False), by)
 
@@ -143,6 +161,15 @@ class QuantileFrame(FrameBase[FrameT]):
         Examples
         --------
         >>> npq.datasets.engel().npq.quantile_interval("income", [0.25, 0.5])
+        shape: (2, 6)
+        ┌──────┬────────────┬────────────┬────────────┬───────────┬─────┐
+        │ p    ┆ quantile   ┆ lower      ┆ upper      ┆ se        ┆ n   │
+        │ ---  ┆ ---        ┆ ---        ┆ ---        ┆ ---       ┆ --- │
+        │ f64  ┆ f64        ┆ f64        ┆ f64        ┆ f64       ┆ i64 │
+        ╞══════╪════════════╪════════════╪════════════╪═══════════╪═════╡
+        │ 0.25 ┆ 638.671348 ┆ 587.179168 ┆ 696.599054 ┆ 27.913749 ┆ 235 │
+        │ 0.5  ┆ 883.984917 ┆ 829.497421 ┆ 939.041806 ┆ 27.94551  ┆ 235 │
+        └──────┴────────────┴────────────┴────────────┴───────────┴─────┘
         """
         method = methods.quantile_interval(
             p, weights, confidence, center, survey, where

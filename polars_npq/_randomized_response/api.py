@@ -41,6 +41,7 @@ class RandomizedResponseExpr(ExprBase):
         >>> people, design = npq.datasets.simulated_survey(2000), {"A": 0.8, "B": 0.2}
         >>> curve = pl.col("answer").npq.rr_distribution(design, sample="arm", at=[5])
         >>> round(people.select(curve).item()[0]["cdf"], 3)
+        0.695
         """
         options = Options(design, sample, decoy, question, weights, confidence)
         return self._run(methods.rr_distribution(options, at, band))
@@ -65,6 +66,7 @@ class RandomizedResponseExpr(ExprBase):
         >>> people, design = npq.datasets.simulated_survey(2000), {"A": 0.8, "B": 0.2}
         >>> median = pl.col("answer").npq.rr_quantile(0.5, design, sample="arm")
         >>> people.select(median).item().to_list()
+        [{'p': 0.5, 'quantile': 3.4, 'lower': 3.1, 'upper': 3.7}]
         """
         options = Options(design, sample, decoy, question, weights, confidence)
         return self._run(methods.rr_quantile(options, p))
@@ -91,6 +93,7 @@ class RandomizedResponseExpr(ExprBase):
         >>> people, design = npq.datasets.simulated_survey(2000), {"A": 0.8, "B": 0.2}
         >>> mean = pl.col("answer").npq.rr_estimate("mean", design, sample="arm")
         >>> round(people.select(mean).item()["estimate"], 2)
+        4.1
         """
         options = Options(design, sample, decoy, question, weights, confidence)
         return self._run(methods.rr_estimate(options, statistic, degree, unbiased))
@@ -158,6 +161,16 @@ class RandomizedResponseFrame(FrameBase[FrameT]):
         --------
         >>> people, design = npq.datasets.simulated_survey(2000), {"A": 0.8, "B": 0.2}
         >>> people.npq.rr_distribution("answer", design, sample="arm", at=[2, 5, 10])
+        shape: (3, 6)
+        ┌───────┬──────────┬──────────────┬──────────┬──────────┬──────────┐
+        │ value ┆ cdf      ┆ cdf_unbiased ┆ se       ┆ lower    ┆ upper    │
+        │ ---   ┆ ---      ┆ ---          ┆ ---      ┆ ---      ┆ ---      │
+        │ f64   ┆ f64      ┆ f64          ┆ f64      ┆ f64      ┆ f64      │
+        ╞═══════╪══════════╪══════════════╪══════════╪══════════╪══════════╡
+        │ 2.0   ┆ 0.286582 ┆ 0.286582     ┆ 0.017989 ┆ 0.227294 ┆ 0.34587  │
+        │ 5.0   ┆ 0.69539  ┆ 0.69539      ┆ 0.021377 ┆ 0.636102 ┆ 0.754677 │
+        │ 10.0  ┆ 0.953689 ┆ 0.953689     ┆ 0.01377  ┆ 0.894401 ┆ 1.0      │
+        └───────┴──────────┴──────────────┴──────────┴──────────┴──────────┘
         """
         options = Options(
             design, sample, decoy, question, weights, confidence, survey, where
@@ -200,6 +213,15 @@ class RandomizedResponseFrame(FrameBase[FrameT]):
         --------
         >>> people, design = npq.datasets.simulated_survey(2000), {"A": 0.8, "B": 0.2}
         >>> people.npq.rr_quantile("answer", [0.5, 0.75], design, sample="arm")
+        shape: (2, 4)
+        ┌──────┬──────────┬───────┬───────┐
+        │ p    ┆ quantile ┆ lower ┆ upper │
+        │ ---  ┆ ---      ┆ ---   ┆ ---   │
+        │ f64  ┆ f64      ┆ f64   ┆ f64   │
+        ╞══════╪══════════╪═══════╪═══════╡
+        │ 0.5  ┆ 3.4      ┆ 3.1   ┆ 3.7   │
+        │ 0.75 ┆ 5.6      ┆ 5.1   ┆ 6.2   │
+        └──────┴──────────┴───────┴───────┘
         """
         options = Options(
             design, sample, decoy, question, weights, confidence, survey, where
@@ -252,6 +274,14 @@ class RandomizedResponseFrame(FrameBase[FrameT]):
         --------
         >>> people, design = npq.datasets.simulated_survey(2000), {"A": 0.8, "B": 0.2}
         >>> people.npq.rr_estimate("answer", "mean", design, sample="arm")
+        shape: (1, 5)
+        ┌──────────┬──────────┬──────────┬──────────┬──────┐
+        │ estimate ┆ se       ┆ lower    ┆ upper    ┆ n    │
+        │ ---      ┆ ---      ┆ ---      ┆ ---      ┆ ---  │
+        │ f64      ┆ f64      ┆ f64      ┆ f64      ┆ i64  │
+        ╞══════════╪══════════╪══════════╪══════════╪══════╡
+        │ 4.098437 ┆ 0.161827 ┆ 3.781262 ┆ 4.415611 ┆ 2000 │
+        └──────────┴──────────┴──────────┴──────────┴──────┘
         """
         options = Options(
             design, sample, decoy, question, weights, confidence, survey, where

@@ -33,6 +33,7 @@ class SequentialExpr(ExprBase):
         >>> food = npq.datasets.simulated_survey(2000).select("food")
         >>> stop = pl.col("food").npq.sequential_quantile(0.5, error_cost=0.002)
         >>> food.select(stop).unnest("food").select("n", "stopped").row(0)
+        (180, True)
         """
         checked = checked_rule(p, error_cost, power, coefficients, min_n, rule)
         return self._run(sequential(checked, path=False))
@@ -56,6 +57,7 @@ class SequentialExpr(ExprBase):
         >>> food = npq.datasets.simulated_survey(2000).select("food")
         >>> path = pl.col("food").npq.sequential_path(0.5, error_cost=0.002)
         >>> food.select(path.list.len()).item()
+        171
         """
         checked = checked_rule(p, error_cost, power, coefficients, min_n, rule)
         return self._run(sequential(checked, path=True))
@@ -112,6 +114,14 @@ class SequentialFrame(FrameBase[FrameT]):
         --------
         >>> food = npq.datasets.simulated_survey(2000).select("food")
         >>> food.npq.sequential_quantile("food", 0.5, error_cost=0.002)
+        shape: (1, 5)
+        ┌──────────┬────────────┬─────┬────────────┬─────────┐
+        │ estimate ┆ se         ┆ n   ┆ n_needed   ┆ stopped │
+        │ ---      ┆ ---        ┆ --- ┆ ---        ┆ ---     │
+        │ f64      ┆ f64        ┆ i64 ┆ f64        ┆ bool    │
+        ╞══════════╪════════════╪═════╪════════════╪═════════╡
+        │ 6322.47  ┆ 294.361893 ┆ 180 ┆ 176.617136 ┆ true    │
+        └──────────┴────────────┴─────┴────────────┴─────────┘
         """
         checked = checked_rule(p, error_cost, power, coefficients, min_n, rule)
         return self._run(y, sequential(checked, path=False), by)
@@ -140,6 +150,15 @@ class SequentialFrame(FrameBase[FrameT]):
         --------
         >>> food = npq.datasets.simulated_survey(2000).select("food")
         >>> food.npq.sequential_path("food", 0.5, error_cost=0.002).tail(2)
+        shape: (2, 4)
+        ┌─────┬──────────┬────────────┬────────────┐
+        │ n   ┆ estimate ┆ se         ┆ n_needed   │
+        │ --- ┆ ---      ┆ ---        ┆ ---        │
+        │ i64 ┆ f64      ┆ f64        ┆ f64        │
+        ╞═════╪══════════╪════════════╪════════════╡
+        │ 179 ┆ 6411.07  ┆ 300.223783 ┆ 179.6332   │
+        │ 180 ┆ 6322.47  ┆ 294.361893 ┆ 176.617136 │
+        └─────┴──────────┴────────────┴────────────┘
         """
         checked = checked_rule(p, error_cost, power, coefficients, min_n, rule)
         return self._run(y, sequential(checked, path=True), by)

@@ -31,6 +31,7 @@ class SequentialQuantile:
     ...     if sampler.update(value):
     ...         break
     >>> sampler.result().select("n", "stopped").row(0)
+    (180, True)
     """
 
     def __init__(
@@ -54,6 +55,7 @@ class SequentialQuantile:
         Examples
         --------
         >>> npq.SequentialQuantile(0.5, error_cost=100).update([1.2, 0.7, None])
+        False
         """
         if not self._monitor.stopped[0]:
             series = _as_series(values)
@@ -73,6 +75,7 @@ class SequentialQuantile:
         >>> sampler = npq.SequentialQuantile(0.5, error_cost=100)
         >>> _ = sampler.update([3, 1, 2])
         >>> sampler.result().select("estimate", "n", "stopped").row(0)
+        (2.0, 3, False)
         """
         for reason, groups in self._monitor.troubles().items():
             if groups[0]:

@@ -67,6 +67,14 @@ class Survey:
     >>> design = npq.Survey("weight", strata="stratum", cluster="cluster")
     >>> people = npq.datasets.simulated_survey(2000)
     >>> people.npq.quantile_interval("income", 0.5, survey=design)
+    shape: (1, 6)
+    ┌─────┬──────────┬─────────┬─────────┬─────────────┬──────┐
+    │ p   ┆ quantile ┆ lower   ┆ upper   ┆ se          ┆ n    │
+    │ --- ┆ ---      ┆ ---     ┆ ---     ┆ ---         ┆ ---  │
+    │ f64 ┆ f64      ┆ f64     ┆ f64     ┆ f64         ┆ i64  │
+    ╞═════╪══════════╪═════════╪═════════╪═════════════╪══════╡
+    │ 0.5 ┆ 35000.0  ┆ 33000.0 ┆ 38000.0 ┆ 1254.098666 ┆ 1910 │
+    └─────┴──────────┴─────────┴─────────┴─────────────┴──────┘
     """
 
     weights: Column
@@ -130,8 +138,9 @@ def design_inputs(
         raise ValueError("weights cannot go with survey, which has weights of its own")
     inputs |= weight_input(survey.weights)
     if survey.replicates is not None:
-        packed = pl.struct(columns("replicates", survey.replicates))
-        return inputs | {"replicates": Input(packed, "deferred", several=True)}
+        parts = columns("replicates", survey.replicates)
+        replicates = Input(pl.struct(parts), "deferred", several=True, parts=parts)
+        return inputs | {"replicates": replicates}
     fields = [expr.alias(name) for name, expr in _structure(survey).items()]
     return inputs | {"design": Input(pl.struct(fields or [pl.lit(0)]), "label")}
 

@@ -7,7 +7,7 @@ design each group is a domain; without one, each part is a sample of independent
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -132,31 +132,48 @@ class Estimator:
     def _tally(self, measure: Measure) -> tuple[Array, Array]:
         shape = (len(self._domain), len(self.coefficients))
         cells = shape[0] * shape[1]
-        n_tables, squares, unit_of = self._n_tables, self._squares, self._unit_of
-        self.rows.reserve(n_tables * cells * measure.slots * _SLOT_BYTES)
+        self.rows.reserve(self._n_tables * cells * measure.slots * _SLOT_BYTES)
+        replicates = [
+            f"replicates.{r}"
+            for r in range(0 if self._scale is None else len(self._scale))
+        ]
+        turns = [
+            view.fold(self._tally_fold(measure, names))
+            for view, names in self.rows.in_turns(replicates)
+        ]
+        # Every turn begins with the table of the main weights.
+        tables = np.concatenate([turns[0][1], *(later[1:] for _, later in turns[1:])])
+        return turns[0][0].reshape(shape), tables.reshape(
+            self._n_tables, *shape, measure.slots
+        )
+
+    def _tally_fold(
+        self, measure: Measure, replicates: Sequence[str]
+    ) -> Fold[tuple[Array, Array]]:
+        n_parts, squares, unit_of = len(self.coefficients), self._squares, self._unit_of
+        cells = len(self._domain) * n_parts
         scale = None
         if self.weight is not None:
             scale = np.ldexp(1.0, -np.frexp(self.weight)[1].clip(-1000, 1000))
 
         def start() -> tuple[Array, Array]:
-            tables = np.zeros((n_tables, cells * measure.slots))
+            tables = np.zeros((1 + squares + len(replicates), cells * measure.slots))
             return np.zeros(cells, dtype=np.int64), tables
 
         def add(summary: tuple[Array, Array], batch: Batch) -> None:
             counts, tables = summary
             cell = unit_of(batch)
-            if shape[1] > 1:
-                cell = cell * shape[1] + batch["part"]
+            if n_parts > 1:
+                cell = cell * n_parts + batch["part"]
             add_at(counts, cell)
             tally = measure.tally(batch, cell)
             weights = None if scale is None else batch["w"] * batch.of(scale)
             others = [weights * weights] if squares and weights is not None else []
-            every = [weights, *others, *batch.many("replicates")]
+            every = [weights, *others, *(batch[name] for name in replicates)]
             for table, column in zip(tables, every, strict=True):
                 tally(table, column)
 
-        counts, tables = self.rows.in_full().fold(Fold(start, add))
-        return counts.reshape(shape), tables.reshape(n_tables, *shape, measure.slots)
+        return Fold(start, add)
 
     def _replicated(self, replicates: Sums, totals: Sums, value: Array) -> Array:
         assert self._scale is not None

@@ -33,6 +33,7 @@ class TiltExpr(ExprBase):
         >>> people = npq.datasets.simulated_survey(2000)
         >>> fit = pl.col("food").npq.tilt_fit("region", basis="log")
         >>> people.select(fit.list.len()).item()
+        6
         """
         return self._run(methods.tilt_fit(sample, basis, reference))
 
@@ -56,6 +57,7 @@ class TiltExpr(ExprBase):
         >>> people = npq.datasets.simulated_survey(2000)
         >>> medians = pl.col("food").npq.tilt_quantiles("region", basis="log")
         >>> people.select(medians).item().struct["quantile"].to_list()
+        [5454.03, 5964.74, 6909.87, 7105.15]
         """
         return self._run(
             methods.tilt_quantiles(
@@ -79,6 +81,7 @@ class TiltExpr(ExprBase):
         >>> people = npq.datasets.simulated_survey(2000)
         >>> curves = pl.col("food").npq.tilt_distribution("region", basis="log", at=6000)
         >>> people.select(curves).item().struct["cdf"].round(2).to_list()
+        [0.58, 0.5, 0.39, 0.37]
         """
         return self._run(methods.tilt_distribution(sample, basis, at))
 
@@ -98,6 +101,7 @@ class TiltExpr(ExprBase):
         >>> people = npq.datasets.simulated_survey(2000)
         >>> weights = pl.col("food").npq.tilt_weights("region", "west", basis="log")
         >>> people.select(pl.col("food").npq.quantile(0.5, weights=weights)).item()
+        7105.15
         """
         return self._run(methods.tilt_weights(sample, target, basis))
 
@@ -119,6 +123,7 @@ class TiltExpr(ExprBase):
         >>> people = npq.datasets.simulated_survey(2000)
         >>> test = pl.col("food").npq.tilt_test("region", basis="log")
         >>> people.select(test).item()["pvalue"] < 0.001
+        True
         """
         return self._run(methods.tilt_test(sample, null, basis, resamples, seed))
 
@@ -163,6 +168,15 @@ class TiltFrame(FrameBase[FrameT]):
         --------
         >>> people = npq.datasets.simulated_survey(2000)
         >>> people.npq.tilt_fit("food", "region", basis="log").head(2)
+        shape: (2, 4)
+        ┌────────┬───────────┬───────────┬──────────┐
+        │ sample ┆ term      ┆ estimate  ┆ se       │
+        │ ---    ┆ ---       ┆ ---       ┆ ---      │
+        │ str    ┆ str       ┆ f64       ┆ f64      │
+        ╞════════╪═══════════╪═══════════╪══════════╡
+        │ north  ┆ intercept ┆ -3.370363 ┆ 1.147305 │
+        │ north  ┆ log(food) ┆ 0.390173  ┆ 0.132814 │
+        └────────┴───────────┴───────────┴──────────┘
         """
         method = methods.tilt_fit(sample, basis, reference)
         return self._run(y, method, by)
@@ -210,6 +224,17 @@ class TiltFrame(FrameBase[FrameT]):
         >>> people = npq.datasets.simulated_survey(2000)
         >>> medians = people.npq.tilt_quantiles("food", "region", basis="log")
         >>> medians.select("sample", "quantile", "se", "variance_ratio")
+        shape: (4, 4)
+        ┌────────┬──────────┬────────────┬────────────────┐
+        │ sample ┆ quantile ┆ se         ┆ variance_ratio │
+        │ ---    ┆ ---      ┆ ---        ┆ ---            │
+        │ str    ┆ f64      ┆ f64        ┆ f64            │
+        ╞════════╪══════════╪════════════╪════════════════╡
+        │ east   ┆ 5454.03  ┆ 126.772738 ┆ 0.749733       │
+        │ north  ┆ 5964.74  ┆ 148.387931 ┆ 0.7381         │
+        │ south  ┆ 6909.87  ┆ 165.370386 ┆ 0.730207       │
+        │ west   ┆ 7105.15  ┆ 157.724837 ┆ 0.729785       │
+        └────────┴──────────┴────────────┴────────────────┘
         """
         method = methods.tilt_quantiles(
             sample, p, basis, reference, bandwidth, confidence, covariance
@@ -244,6 +269,17 @@ class TiltFrame(FrameBase[FrameT]):
         --------
         >>> people = npq.datasets.simulated_survey(2000)
         >>> people.npq.tilt_distribution("food", "region", basis="log", at=6000)
+        shape: (4, 4)
+        ┌────────┬────────┬──────────┬───────────┐
+        │ sample ┆ value  ┆ cdf      ┆ plain_cdf │
+        │ ---    ┆ ---    ┆ ---      ┆ ---       │
+        │ str    ┆ f64    ┆ f64      ┆ f64       │
+        ╞════════╪════════╪══════════╪═══════════╡
+        │ east   ┆ 6000.0 ┆ 0.57849  ┆ 0.593047  │
+        │ north  ┆ 6000.0 ┆ 0.502788 ┆ 0.50823   │
+        │ south  ┆ 6000.0 ┆ 0.387791 ┆ 0.380658  │
+        │ west   ┆ 6000.0 ┆ 0.365005 ┆ 0.351967  │
+        └────────┴────────┴──────────┴───────────┘
         """
         method = methods.tilt_distribution(sample, basis, at)
         return self._run(y, method, by)
@@ -275,6 +311,7 @@ class TiltFrame(FrameBase[FrameT]):
         >>> people = npq.datasets.simulated_survey(2000)
         >>> weighted = people.npq.tilt_weights("food", "region", "west", basis="log")
         >>> round(weighted["tilt_weight"].sum(), 9)
+        1.0
         """
         method = methods.tilt_weights(sample, target, basis)
         return self._run(y, method, by, name)
@@ -314,6 +351,14 @@ class TiltFrame(FrameBase[FrameT]):
         --------
         >>> people = npq.datasets.simulated_survey(2000)
         >>> people.npq.tilt_test("food", "region", "model", basis="log", resamples=99)
+        shape: (1, 3)
+        ┌───────────┬────────┬──────┐
+        │ statistic ┆ pvalue ┆ n    │
+        │ ---       ┆ ---    ┆ ---  │
+        │ f64       ┆ f64    ┆ i64  │
+        ╞═══════════╪════════╪══════╡
+        │ 0.660429  ┆ 0.57   ┆ 1944 │
+        └───────────┴────────┴──────┘
         """
         method = methods.tilt_test(sample, null, basis, resamples, seed)
         return self._run(y, method, by)

@@ -16,5 +16,14 @@ def engel() -> pl.DataFrame:
     Examples
     --------
     >>> npq.datasets.engel().head(2)
+    shape: (2, 2)
+    ┌────────────┬────────────┐
+    │ income     ┆ foodexp    │
+    │ ---        ┆ ---        │
+    │ f64        ┆ f64        │
+    ╞════════════╪════════════╡
+    │ 420.157651 ┆ 255.839425 │
+    │ 541.411707 ┆ 310.958667 │
+    └────────────┴────────────┘
     """
     return pl.read_csv(files("polars_npq.datasets").joinpath("engel.csv").read_bytes())

@@ -29,6 +29,7 @@ def simulated_survey(n: int, seed: int = 0) -> pl.DataFrame:
     Examples
     --------
     >>> npq.datasets.simulated_survey(100).columns[:5]
+    ['id', 'region', 'stratum', 'cluster', 'weight']
     """
     n = _checks.integer("n", n, least=0)
     random = np.random.default_rng(_checks.integer("seed", seed, least=0))

@@ -182,6 +182,28 @@ def test_files_after_a_filter_and_a_join(tmp_path, kind):
         assert_same(call(streamed(joined, 200), method, by="name"), want)
 
 
+@pytest.mark.parametrize("kind", ["parquet", "ipc"])
+@pytest.mark.parametrize("rows", [0, 250_000, 290_000])
+def test_a_tight_limit_reads_files_in_windows(tmp_path, monkeypatch, kind, rows):
+    df, paths = typical(rows), [tmp_path / "first", tmp_path / "second"]
+    for part, path in zip((df[:1000], df[1000:]), paths, strict=True):
+        getattr(part, f"write_{kind}")(path)
+    lf = getattr(pl, f"scan_{kind}")(paths)
+
+    def check(step):
+        for method in ("quantile", "cpit"):
+            assert_same(
+                call(step(lf).npq.using(memory_limit="8MB"), method),
+                call(step(df).npq, method),
+            )
+
+    check(lambda frame: frame.filter(pl.col("x") > 5))
+    check(lambda frame: frame.with_columns(pl.col("y").cum_sum() % 99))
+    check(lambda frame: frame.slice(3, 200_000))
+    monkeypatch.delattr(pl.LazyFrame, "collect_batches")
+    check(lambda frame: frame.with_columns(pl.col("y") * 2))
+
+
 def test_a_column_method_streams_to_a_sink(tmp_path):
     df = typical(30_000, 400)
     plan = df.lazy().npq.using(memory_limit="500kB").cpit("y", by="g")

@@ -318,6 +318,14 @@ def test_zero_and_negative_replicate_weights(rng, df):
     assert got.select("lower", "upper").row(0) == plain.woodruff(
         df["y"], 0.5, df["w"], se_of=se_of, df=12
     )
+    # Under a tight limit the replicates are read a few at a time.
+    tight = streamed(wide, 100, memory_limit=1_000_000)
+    assert_same(tight.quantile_interval("y", 0.5, survey=survey).collect(), got)
+    split = {"k": 2, "ties": "split", "survey": survey}
+    assert_same(
+        tight.fractile_quantiles("y", "h", **split).collect(),
+        wide.npq.fractile_quantiles("y", "h", **split),
+    )
     mean = in_every_form(
         wide, "rr_estimate", "y", "mean", 0.5, decoy={0: 1}, survey=survey
     )

@@ -1,0 +1,72 @@
+"""The code in the docstrings, the README, the manual and the examples."""
+
+import doctest
+import inspect
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import polars as pl
+import pytest
+
+import polars_npq as npq
+from tests.test_public_api import public_callables
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FENCE = re.compile(r"^```(python|pycon)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+DOCUMENTED = dict(public_callables())
+
+
+def run_session(text, name, names):
+    test = doctest.DocTestParser().get_doctest(text, {}, name, name, 0)
+    test.globs = names
+    report = []
+    outcome = doctest.DocTestRunner().run(test, out=report.append, clear_globs=False)
+    assert outcome.attempted, f"{name} has no example"
+    assert not outcome.failed, "".join(report)
+
+
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_docstring(name):
+    run_session(inspect.getdoc(DOCUMENTED[name]), name, {"pl": pl, "npq": npq})
+
+
+@pytest.mark.parametrize(
+    "page",
+    [p for p in PAGES if FENCE.search(p.read_text("utf-8"))],
+    ids=lambda page: page.name,
+)
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for kind, code in FENCE.findall(page.read_text("utf-8")):
+        if kind == "python":
+            exec(code, names)
+        else:
+            run_session(code, page.name, names)
+
+
+@pytest.mark.parametrize(
+    ("script", "printed"),
+    [
+        ("quickstart", "934.98"),
+        ("survey_analysis", "undeclared work"),
+        ("out_of_core", "shape: (10, 3)"),
+        ("published_numbers", "0.06667"),
+    ],
+)
+def test_example_runs_from_any_folder(script, printed, tmp_path):
+    command = [
+        sys.executable,
+        "-W",
+        "error::UserWarning",
+        ROOT / "examples" / f"{script}.py",
+    ]
+    env = {**os.environ, "PYTHONUTF8": "1"}
+    assert printed in subprocess.check_output(
+        command, cwd=tmp_path, env=env, encoding="utf-8"
+    )
+    assert not list(tmp_path.iterdir())
