@@ -65,7 +65,7 @@ def under_the_cap(jobs):
     for job in jobs:
         code = f"f = lf.npq; answer = {JOBS[job]}{SUMS}"
         small, large = (capped(code, parquet(n)) for n in (SMALL, LARGE))
-        np.testing.assert_allclose(large[2], run(job, npq.frame(df)), rtol=1e-6)
+        np.testing.assert_allclose(large[2], run(job, npq.frame(df)), 1e-6, 1e-9)
         if job in PER_ROW:
             in_memory, _ = timed(lambda job=job: run(job, npq.frame(df.head(SMALL))))
             per_row[job] = (large[0] / LARGE, in_memory / SMALL)

@@ -185,7 +185,7 @@ def test_files_after_a_filter_and_a_join(tmp_path, kind):
 @pytest.mark.parametrize("kind", ["parquet", "ipc"])
 @pytest.mark.parametrize("rows", [0, 250_000, 290_000])
 def test_a_tight_limit_reads_files_in_windows(tmp_path, monkeypatch, kind, rows):
-    df, paths = typical(rows), [tmp_path / "first", tmp_path / "second"]
+    df, paths = typical(rows + 1).head(rows), [tmp_path / "first", tmp_path / "second"]
     for part, path in zip((df[:1000], df[1000:]), paths, strict=True):
         getattr(part, f"write_{kind}")(path)
     lf = getattr(pl, f"scan_{kind}")(paths)
