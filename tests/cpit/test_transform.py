@@ -200,8 +200,9 @@ def test_nist(reference_data, name):
 
 def test_nist_filip_is_flagged(reference_data):
     powers = [(pl.col("x") ** k).alias(f"x{k}") for k in range(1, 11)]
+    df = reference_data("nist_filip")
     with pytest.warns(npq.NpqWarning, match="nearly collinear"):
-        reference_data("nist_filip").npq.cpit("y", x=powers)
+        df.npq.cpit("y", x=powers)
 
 
 @pytest.mark.parametrize("degree", range(3, 12))
