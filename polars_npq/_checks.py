@@ -75,6 +75,9 @@ def probability(name: str, value: Any, *, ends: bool = False) -> float:
 def listed(name: str, value: Any) -> list[Any]:
     """Return the items of a non-empty sequence, or a lone value as one item."""
     if isinstance(value, np.ndarray):
+        if value.dtype.kind in "mM":
+            # In nanoseconds, numpy would give bare integers.
+            value = value.astype(f"{value.dtype.kind}8[us]")
         value = value.tolist()
     if isinstance(value, set | frozenset | Mapping):
         raise TypeError(f"{name} must be one value or a sequence; got {value!r}")

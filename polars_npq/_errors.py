@@ -12,7 +12,10 @@ class OverBudgetError(MemoryError):
 def source_changed() -> RuntimeError:
     """Return the error for a LazyFrame that gave other rows on a later pass."""
     return RuntimeError(
-        "the source changed between passes over it (a rewritten file, an unseeded "
-        "sample, or a sum that rounds differently on each run); write it once with "
-        "sink_parquet and scan that file, or collect it first"
+        "the source changed between passes over it, as a rewritten file or an unseeded "
+        "sample does; write it once with sink_parquet and scan that, or collect it first"
     )
+
+
+class RoundedDifferentlyError(RuntimeError):
+    """A source's floats differ between passes, but only in their last digits."""

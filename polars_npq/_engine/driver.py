@@ -8,6 +8,7 @@ is run in the same way: spilled to disk here, or filtered in turns on an executo
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 
@@ -32,8 +33,9 @@ from polars_npq._engine.sources import (
     frame_bytes,
 )
 from polars_npq._engine.spill import Spill
-from polars_npq._engine.streamed import StreamedRows, fingerprint
-from polars_npq._errors import OverBudgetError
+from polars_npq._engine.streamed import StreamedRows
+from polars_npq._engine.witness import fingerprint
+from polars_npq._errors import OverBudgetError, RoundedDifferentlyError
 from polars_npq._types import Array
 
 # With less than this for each group, narrowing would take too many passes.
@@ -111,7 +113,7 @@ class Driver:
             return
         if not failure and not census.too_many:
             try:
-                results = self._streamed(sources, passes, groups, coding)
+                results = self._steadily(sources, passes, groups, coding)
             except OverBudgetError as error:
                 failure = OverBudgetError(*error.args)
             else:
@@ -154,6 +156,21 @@ class Driver:
         parts = passes.run(blank.take, sources, _CENSUSES_AT_ONCE, columns)
         return reduce(Census.merge, parts)
 
+    def _steadily(
+        self,
+        sources: Sequence[Source],
+        passes: Passes,
+        groups: Dictionary | None,
+        coding: Coding,
+    ) -> Iterator[pl.DataFrame]:
+        """Stream the sources or, where they are not steady enough, a copy on disk."""
+        if not self._job.plan.fixed_order:
+            # A parallel sum in the source may round another way on each run.
+            with suppress(RoundedDifferentlyError):
+                return self._streamed(sources, passes, groups, coding)
+        copy = SpooledSource.of(passes.frames(sources))
+        return self._streamed([copy], replace(passes, executor=None), groups, coding)
+
     def _streamed(
         self,
         sources: Sequence[Source],
@@ -163,9 +180,6 @@ class Driver:
     ) -> Iterator[pl.DataFrame]:
         """Run the kernel now, and return its result, or the pass that makes it."""
         job = self._job
-        if job.plan.fixed_order:
-            sources = [SpooledSource.of(passes.frames(sources))]
-            passes = replace(passes, executor=None)
         decoder = _Decoder(job.reader, groups, coding.dictionaries)
         n_groups = 1 if groups is None else len(groups)
         context = job.context(coding)
@@ -187,7 +201,9 @@ class Driver:
                 values = with_gaps(job.compute(per_row, batch, coding), used)
                 job.warn(rows, groups)
                 yield frame.hstack([values])
-            rows.confirm(total)
+            # These rows are out already, and rounding has no more effect here than there.
+            with suppress(RoundedDifferentlyError):
+                rows.confirm(total)
             job.finish(per_row)
             job.warn(rows, groups)
 

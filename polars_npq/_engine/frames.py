@@ -53,6 +53,10 @@ class Call:
         self._private = list(added)
 
         if plan.shape == "column":
+            for taken in added.keys() & frame.collect_schema().keys():
+                raise ValueError(
+                    f'the name "{taken}" is reserved; give that column an alias'
+                )
             plan = _named(plan, name, frame.collect_schema())
             self.schema = pl.Schema({**frame.collect_schema(), **plan.fields})
         else:

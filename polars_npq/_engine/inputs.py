@@ -83,7 +83,9 @@ class Reader:
                     series = series.fill_null(0)
                 arrays[v.key] = series.to_numpy()
             else:
-                values = arrays[v.key] = series.cast(pl.Float64).to_numpy()
+                values = arrays[v.key] = (
+                    series.cast(v.dtype).cast(pl.Float64).to_numpy()
+                )
                 ends[v.key] = _ends(values, v)
                 if v.kind not in ("deferred", "sparse") and np.isnan(ends[v.key]).any():
                     masks.append(~np.isnan(values))
@@ -110,7 +112,9 @@ def constants(values: pl.Series, like: str, dtype: pl.DataType) -> Array:
     They are int64 in the column's unit if it is temporal, and float64 otherwise.
     """
     _check_dtype(Input(None, "ordered"), values.name, values.dtype)
-    values = values.cast(_comparable(values.name, values.dtype, like, dtype))
+    values = values.cast(
+        _comparable(values.name, values.dtype, like, dtype, constant=True)
+    )
     if not _present(values).all():
         raise ValueError(
             f"{values.name} must have no null or NaN; got {values.to_list()}"
@@ -120,7 +124,7 @@ def constants(values: pl.Series, like: str, dtype: pl.DataType) -> Array:
 
 def points(argument: str, items: Sequence[Any], dtype: pl.DataType) -> list[Array]:
     """Return values, or tuples of them for a Struct, as `constants` by variable."""
-    variables = fields_of(dtype) or {"y": dtype}
+    variables = fields_of(dtype) or {"values": dtype}
     count = len(variables)
     tuples = [item if isinstance(item, tuple | list) else (item,) for item in items]
     for item, parts in zip(items, tuples, strict=True):
@@ -209,7 +213,13 @@ def _variables(
             name = names[key] if field is None else field
             _check_dtype(spec, name, part)
             if spec.like is not None:
-                part = _comparable(name, part, names[spec.like], dtypes[spec.like])
+                part = _comparable(
+                    name,
+                    part,
+                    names[spec.like],
+                    dtypes[spec.like],
+                    constant=spec.constant,
+                )
             full_key = f"{key}.{index}" if spec.several else key
             source, inner = (slot(full_key), None) if spec.parts else (slot(key), field)
             yield _Variable(
@@ -244,15 +254,24 @@ def _check_dtype(spec: Input, name: str, dtype: pl.DataType) -> None:
 
 
 def _comparable(
-    name: str, dtype: pl.DataType, other_name: str, other: pl.DataType
+    name: str,
+    dtype: pl.DataType,
+    other_name: str,
+    other: pl.DataType,
+    *,
+    constant: bool,
 ) -> pl.DataType:
     """Return the dtype in which a column can be compared with another."""
+    if constant and other.is_float() and dtype.is_numeric():
+        # As in polars, the constant 0.1 equals a Float32 column's 0.1.
+        return other
     if pl.Null in (dtype, other) or not (dtype.is_temporal() or other.is_temporal()):
         return dtype
     pair = {dtype.base_type(), other.base_type()}
-    if len(pair) == 1 or pair == {pl.Date, pl.Datetime}:
+    zoned = {getattr(each, "time_zone", None) is not None for each in (dtype, other)}
+    if len(zoned) == 1 and (len(pair) == 1 or pair == {pl.Date, pl.Datetime}):
         return other
     raise TypeError(
         f'column "{name}" is {dtype} and cannot be compared with "{other_name}", '
-        f"which is {other}; cast one to the other's dtype"
+        f"which is {other}; give both one dtype, and a time zone to both or neither"
     )

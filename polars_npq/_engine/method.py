@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
@@ -56,6 +57,8 @@ class Input:
     support: Support | None = None
     # Another input that this one is compared with, and whose time unit it takes.
     like: str | None = None
+    # It is one number, which also takes that input's precision.
+    constant: bool = False
     # For `deferred`: the expressions that `expr` packs, so that each is read by itself.
     parts: Sequence[pl.Expr] = ()
     # Replaces the usual advice in the error for a text column.
@@ -116,6 +119,13 @@ def variables(argument: str, value: Any) -> pl.Expr:
         raise ValueError(f"{argument} must name at least one column; got {value!r}")
     if len(exprs) == 1 and not exprs[0].meta.has_multiple_outputs():
         return exprs[0]
+    # A column and its square have one name, so the later ones are numbered.
+    seen: Counter[str | None] = Counter()
+    for index, expr in enumerate(exprs):
+        name = expr.meta.output_name(raise_if_undetermined=False)
+        seen[name] += 1
+        if name is not None and seen[name] > 1 and not expr.meta.has_multiple_outputs():
+            exprs[index] = expr.alias(f"{name}_{seen[name]}")
     return pl.struct(exprs)
 
 

@@ -21,45 +21,18 @@ from polars_npq._engine.rows import (
     transformed,
 )
 from polars_npq._engine.sources import Source, SpooledSource
-from polars_npq._errors import OverBudgetError, source_changed
+from polars_npq._engine.witness import Witness, fingerprint
+from polars_npq._errors import OverBudgetError
 
 S = TypeVar("S")
 R = TypeVar("R")
 Split = Callable[[Any], Iterator[Batch]]
 
-# An odd constant whose bits are well mixed: 2**64 over the golden ratio.
-_MIXER = np.uint64(0x9E3779B97F4A7C15)
 # How many partitions may hold gathered rows that the caller has not yet counted.
 _GATHERS_AT_ONCE = 64
 # What polars may hold of one column while it reads ahead.
 _DEFERRED_COLUMN_BYTES = 16 << 20
 _LEAST_DEFERRED_COLUMNS = 8
-
-
-def fingerprint(batch: Batch, skipped: Sequence[str] = ()) -> int:
-    """Return a hash of the rows that adds up over batches, whatever their order."""
-    mixed = batch.group.astype(np.uint64)
-    mixed += _MIXER
-    for name, array in batch.columns.items():
-        if name in skipped:
-            continue
-        mixed ^= array.view(np.uint64)
-        mixed *= _MIXER
-        mixed ^= mixed >> np.uint64(32)
-    return int(mixed.sum())
-
-
-@dataclass
-class Witness:
-    """Remembers the first whole pass, and raises if a later one differs."""
-
-    seen: int | None = None
-
-    def confirm(self, total: int) -> None:
-        total %= 1 << 64
-        if self.seen not in (None, total):
-            raise source_changed()
-        self.seen = total
 
 
 @dataclass(frozen=True)

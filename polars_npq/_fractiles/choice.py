@@ -22,6 +22,8 @@ from polars_npq._numerics.segments import add_at, sum_by
 from polars_npq._numerics.selection import Distribution
 from polars_npq._types import Array
 
+# The pilot halves each covariate at least, which soon needs too many cells.
+MOST_COVARIATES = 8
 # A pilot cell has at least this many rows, and this many expected beyond any quantile.
 _PILOT_ROWS = 12
 _PILOT_TAIL_ROWS = 2
@@ -52,7 +54,12 @@ def automatic_k(rows: Rows, p: Array, n_covariates: int) -> Array:
     per_side = np.minimum((n / cell_rows) ** (1 / h), _PILOT_CELLS ** (1 / h**0.5))
     pilot = np.maximum(per_side + 1e-9, 2).astype(np.intp)
     cells = find_cells(rows, np.tile(pilot[:, None], h), "together")
-    estimate, noise, size = _pilot(cells.rows, p)
+    estimate, sparsity, size = _pilot(cells.rows, p)
+    # k has no unit, so each group is measured in one that squares safely.
+    unit, sizes = np.zeros(rows.n_groups), np.hstack([abs(estimate), sparsity])
+    np.maximum.at(unit, cells.group, np.nan_to_num(sizes, posinf=0).max(axis=1))
+    unit = np.ldexp(1.0, np.frexp(unit)[1] - 1)[cells.group, None]
+    estimate, noise = estimate / unit, p * (1 - p) * (sparsity / unit) ** 2
 
     used = (size > 0) & np.isfinite(estimate + noise).all(axis=1)
     group, size = cells.group[used], size[used]
@@ -68,7 +75,7 @@ def automatic_k(rows: Rows, p: Array, n_covariates: int) -> Array:
 
 
 def _pilot(cells: Rows, p: Array) -> tuple[Array, Array, Array]:
-    """Return each cell's quantiles, their p(1 − p)/density², and its effective size."""
+    """Return each cell's quantiles, 1/density there, and its effective size."""
     distribution = Distribution(cells, "y", cells.weight)
     size = distribution.n.astype(np.float64)
     if (total := distribution.weight) is not None:
@@ -83,7 +90,7 @@ def _pilot(cells: Rows, p: Array) -> tuple[Array, Array, Array]:
     shares = np.hstack([low, np.broadcast_to(p, low.shape), high])
     values = np.ma.filled(distribution.quantile(shares).astype(np.float64), np.nan)
     below, estimate, above = np.hsplit(values, 3)
-    return estimate, p * (1 - p) * ((above - below) / (high - low)) ** 2, size
+    return estimate, (above - below) / (high - low), size
 
 
 def _terms(h: int) -> Array:

@@ -32,6 +32,7 @@ from polars_npq._engine.results import PerRow
 from polars_npq._engine.rows import Rows
 from polars_npq._fractiles.calibration import Calibration
 from polars_npq._fractiles.cells import labeller
+from polars_npq._fractiles.choice import MOST_COVARIATES
 from polars_npq._fractiles.splits import Ties
 from polars_npq._fractiles.tables import Covariates, curve_test_table, quantile_table
 from polars_npq._quantiles.estimates import QuantileMethod
@@ -122,6 +123,10 @@ def fractile_quantiles(
 
     def plan(dtypes: Dtypes) -> Plan:
         covariates = _covariates(counts, ties, dtypes["x"])
+        if counts is None and covariates.count > MOST_COVARIATES:
+            raise ValueError(
+                f"k must be given for more than {MOST_COVARIATES} covariates; got None"
+            )
         fields: dict[str, Dtype] = {
             "fractile": pl.UInt32,
             **_range_fields(dtypes["x"]),
@@ -164,7 +169,9 @@ def fractile_test(
     by_p = {_checks.probability("each p in curves", p): c for p, c in curves.items()}
     inputs = _inputs(x, ties)
     for i, p in enumerate(sorted(by_p)):
-        inputs[f"curve.{i}"] = Input(_curve(p, by_p[p]), "ordered", like="y")
+        inputs[f"curve.{i}"] = Input(
+            _curve(p, by_p[p]), "ordered", like="y", constant=_checks.is_number(by_p[p])
+        )
     counts = None if k is None else _checked_k(k)
     _checks.choice("calibration", calibration, Calibration)
     table = partial(

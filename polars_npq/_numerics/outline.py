@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from polars_npq._engine.rows import Batch, Fold, concatenate
+from polars_npq._engine.rows import Batch, Fold, Rows, concatenate
 from polars_npq._numerics.segments import add_at
 from polars_npq._types import Array
 
@@ -37,6 +37,17 @@ class Outline:
             sample = self.sample
             self._drawn = [sample.take(np.arange(0, len(sample), 2))]
             self._stride *= 2
+
+
+def check_weight(total: Array, rows: Rows, least: float = 0.0) -> None:
+    """Check that the groups' total weights are finite, and 0 or above `least`."""
+    name = rows.context.names.get("w")
+    if not np.isfinite(total).all():
+        raise ValueError(f'weights must have a finite sum; scale column "{name}" down')
+    if ((total > 0) & (total < least)).any():
+        raise ValueError(
+            f'weights must sum to at least {least}; scale column "{name}" up'
+        )
 
 
 def outline(n_groups: int, value: str, weight: str | None) -> Fold[Outline]:

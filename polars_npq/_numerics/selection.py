@@ -13,7 +13,7 @@ from polars_npq._numerics import ladders
 from polars_npq._numerics.grids import SampledGrid
 from polars_npq._numerics.ladders import BucketLadder, Ladder, Located, RowLadder
 from polars_npq._numerics.mass import TOLERANCE, mass_scale
-from polars_npq._numerics.outline import Outline, outline
+from polars_npq._numerics.outline import Outline, check_weight, outline
 from polars_npq._types import Array
 
 # The working arrays of one wanted value, on its way down the ladders.
@@ -45,11 +45,7 @@ class Distribution:
         self.n, self.weight = first.n, first.weight
         self.scale: Array | None = None
         if self.weight is not None:
-            if not np.isfinite(self.weight).all():
-                name = rows.context.names.get(weight or "", weight)
-                raise ValueError(
-                    f'weights must have a finite sum; scale column "{name}" down'
-                )
+            check_weight(self.weight, rows)
             self.scale = mass_scale(self.weight)
         self._rows = rows.renamed(value=value, weight=weight)
         self._ladder = self._first_ladder(first)

@@ -9,12 +9,15 @@ import numpy as np
 
 from polars_npq._engine.rows import Batch, Fold, Rows, one_group
 from polars_npq._numerics.distributions import normal_limit, student_limit
-from polars_npq._numerics.outline import outline
+from polars_npq._numerics.outline import check_weight, outline
 from polars_npq._numerics.segments import add_at
 from polars_npq._randomized_response.design import Design
 from polars_npq._survey.design import Sampling
 from polars_npq._survey.variance import Estimator
 from polars_npq._types import Array
+
+# Dividing by a smaller total could overflow.
+_LEAST_WEIGHT = 1e-250
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,8 @@ class Answers:
         self.weighted = self.outline.weight is not None
         weight = self.outline.n if self.outline.weight is None else self.outline.weight
         self.weight = weight.astype(np.float64).reshape(shape)
+        check_weight(self.weight.sum(axis=1), rows)
+        check_weight(self.weight, rows, _LEAST_WEIGHT)
         self.complete = np.all((self.n > 0), axis=1)
         rows.warn(
             np.any(self.n, axis=1) & ~self.complete,

@@ -206,4 +206,9 @@ def run(rows: Rows, rule: Rule, *, keep_path: bool) -> Table:
         flush()
     for reason, groups in monitor.troubles().items():
         rows.warn(groups, reason)
+    n = monitor.latest.n
+    rows.warn(
+        (n > 0) & (n < rule.min_n),
+        f"there are too few rows to stop, as min_n is {rule.min_n}",
+    )
     return monitor.table()

@@ -23,7 +23,7 @@ MOST_ITERATIONS = 100
 _CONVERGED = 1e-18
 # At a maximum the decrement is squared by each step. Where samples do not overlap it
 # only shrinks by a constant factor, while the coefficients grow without end.
-_SMALL, _CRAWL = 1e-9, 0.05
+_SMALL, _CRAWL = 1e-12, 0.05
 # The least eigenvalues of the information, scaled to a unit diagonal.
 _COLLINEAR, _SINGULAR = 1e-11, 1e-14
 # Relative rounding error allowed in a log-likelihood.
@@ -43,10 +43,11 @@ class Status(IntEnum):
     UNFINISHED = 5
 
 
+_EXTREME = "one wild value can have the same effect, and may call for a log basis"
 REASONS = {
     Status.ONE_SAMPLE: "a group has just one sample, and a tilt needs two",
-    Status.COLLINEAR: "the basis is collinear or constant, so the tilt has no estimate",
-    Status.NO_OVERLAP: "the samples do not overlap, so the tilt has no finite estimate",
+    Status.COLLINEAR: f"no estimate, as the basis is collinear or constant; {_EXTREME}",
+    Status.NO_OVERLAP: f"no finite estimate, as the samples do not overlap; {_EXTREME}",
     Status.UNFINISHED: "the fit did not converge, so the tilt has no estimate",
 }
 
@@ -222,7 +223,7 @@ def _newton(rows: Rows, n: Array, theta: Array) -> Fit:
                 first & (least < _COLLINEAR),
                 (least < _SINGULAR)
                 | ((gained < _SMALL) & (gained > _CRAWL * decrement[g])),
-                gained < _CONVERGED * total[g],
+                (gained < _CONVERGED * total[g]) & (gained <= _CRAWL * decrement[g]),
             ],
             [Status.COLLINEAR, Status.NO_OVERLAP, Status.FITTED],
             Status.UNFINISHED,

@@ -15,6 +15,7 @@ from polars_npq._engine.method import (
     COUNT,
     Column,
     Dtype,
+    Dtypes,
     Input,
     Method,
     Plan,
@@ -58,18 +59,12 @@ def _table(
     inputs: dict[str, Input],
     fields: dict[str, Dtype],
     kernel: Callable[[Rows], Table],
-    advice: str = "",
 ) -> Method:
     """Return a method whose table begins with the sample's label."""
     return Method(
         name,
         inputs,
-        lambda dtypes: Plan(
-            "table",
-            {"sample": dtypes["sample"], **fields},
-            kernel,
-            memory_advice=advice,
-        ),
+        lambda dtypes: Plan("table", {"sample": dtypes["sample"], **fields}, kernel),
     )
 
 
@@ -111,18 +106,16 @@ def tilt_quantiles(
 
 def tilt_distribution(sample: Column, basis: BasisArgument, at: Any) -> Method:
     inputs, terms = _inputs(sample, basis)
-    asked = (
-        None if at is None else points("at", _checks.listed("at", at), pl.Float64())[0]
-    )
-    kernel = partial(tables.distribution_table, basis=terms, at=asked)
-    advice = "at= with a list of points needs only sums" if at is None else ""
-    return _table(
-        "tilt_distribution",
-        inputs,
-        _floats("value", "cdf", "plain_cdf"),
-        kernel,
-        advice,
-    )
+    listed = None if at is None else _checks.listed("at", at)
+
+    def plan(dtypes: Dtypes) -> Plan:
+        asked = None if listed is None else points("at", listed, dtypes["y"])[0]
+        kernel = partial(tables.distribution_table, basis=terms, at=asked)
+        fields = {"sample": dtypes["sample"], **_floats("value", "cdf", "plain_cdf")}
+        advice = "at= with a list of points needs only sums" if at is None else ""
+        return Plan("table", fields, kernel, memory_advice=advice)
+
+    return Method("tilt_distribution", inputs, plan)
 
 
 def tilt_weights(sample: Column, target: Any, basis: BasisArgument) -> Method:

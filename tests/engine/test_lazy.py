@@ -123,6 +123,16 @@ def test_a_source_that_changes_raises_and_never_misleads(method, change):
     assert raised
 
 
+@pytest.mark.usefixtures("either_selection")
+@pytest.mark.parametrize(
+    "method", ["quantile_interval", "fractile_groups", "tilt_quantiles"]
+)
+def test_a_source_that_only_rounds_differently_is_copied_once(rng, method):
+    df = typical().with_columns(y=rng.normal(size=160))
+    lf, _ = scripted(lambda i: df.with_columns(pl.col("y", "w") * (1 + i * 2.0**-52)))
+    assert_same(call(streamed(lf, 100), method), call(df.npq, method))
+
+
 @methods
 @pytest.mark.parametrize("form", [streamed, partitioned])
 def test_groups_too_many_for_the_limit_are_taken_a_few_at_a_time(method, form):

@@ -166,3 +166,17 @@ def test_automatic_k_depends_on_neither_form_nor_other_groups(rng, shape, weight
             "y", "x", weights=weights, by="g"
         )
     assert got.filter(g="a").equals(alone)
+
+
+def test_automatic_k_ignores_the_unit_and_states_its_limit(rng):
+    df = pl.DataFrame({"x": rng.random(3000)}).with_columns(
+        y=3 * pl.col("x") + rng.normal(size=3000)
+    )
+    heights = {
+        df.npq.fractile_quantiles(pl.col("y") * unit, "x").height
+        for unit in (1e-200, 1, 1e200)
+    }
+    assert len(heights) == 1
+    assert heights.pop() > 5
+    with pytest.raises(ValueError, match="k must be given for more than 8 covariates"):
+        df.npq.fractile_quantiles("y", ["x"] * 9)

@@ -258,3 +258,10 @@ def test_clear_errors(p, options, message):
     for call in (pl.col("y").npq.sequential_quantile, npq.SequentialQuantile):
         with pytest.raises(ValueError, match=message):
             call(p, **{"error_cost": 1, **options})
+
+
+def test_fewer_rows_than_min_n_warn():
+    df = pl.DataFrame({"y": np.sin(np.arange(160))})
+    for call in (df.npq.sequential_quantile, df.npq.sequential_path):
+        with pytest.warns(npq.NpqWarning, match="min_n is 500"):
+            call("y", 0.99, error_cost=5)

@@ -251,3 +251,22 @@ def test_clear_errors(rng):
         assert df.select(pl.col("y").npq.tilt_weights("s", "z"))["y"].is_null().all()
     with pytest.raises(ValueError, match="basis.* must be one of"):
         df.npq.tilt_fit("y", "s", basis="cubic")
+
+
+@pytest.mark.parametrize(("basis", "wild"), [("linear", -1e8), ("quadratic", 99_999)])
+def test_a_wild_value_on_its_own_side_leaves_the_slope(rng, basis, wild):
+    s = np.arange(200) % 2
+    df = pl.DataFrame({"s": s, "y": rng.normal(s, 1.5 - s / 2)})
+    spoiled = pl.concat([df, pl.DataFrame({"s": [0], "y": [float(wild)]})])
+    slopes = [
+        d.npq.tilt_fit("y", "s", basis=basis)["estimate"][1:] for d in (spoiled, df)
+    ]
+    np.testing.assert_allclose(*slopes, rtol=1e-4)
+
+
+def test_large_samples_that_do_not_overlap_have_no_fit():
+    df = pl.DataFrame({"s": [0, 1], "y": [0.0, 1.0]}).select(
+        pl.all().repeat_by(1_500_000).explode()
+    )
+    with pytest.warns(npq.NpqWarning, match="do not overlap"):
+        assert df.npq.tilt_test("y", "s")["statistic"].item() is None
