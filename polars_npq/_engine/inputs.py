@@ -174,6 +174,10 @@ def _ends(values: Array, variable: _Variable) -> Array:
     """Return the extremes that the checks need; NaN if any value is."""
     if not len(values):
         return values
+    if variable.kind == "deferred":
+        # These are many, and a sum shows any value that is not finite.
+        with np.errstate(all="ignore"):
+            return np.array([values.sum()])
     if variable.kind in _ORDER_ONLY and variable.support is None:
         return np.array(in_slices(lambda s: values[s].min(), len(values)))
     return np.ravel(

@@ -21,8 +21,8 @@ _LEAST_FRAME_ROWS = 1024
 # A polars stream reads about 16 row groups ahead, however wide they are. Where that
 # would strain the limit, files are read in windows, of at least about one row group.
 ROW_GROUP_ROWS = 125_000
-_READ_AHEAD_ROWS = 32 * ROW_GROUP_ROWS
-_WINDOWS_IN_BUDGET = 4
+_READ_AHEAD_ROWS = 16 * ROW_GROUP_ROWS
+_WINDOWS_IN_BUDGET = 10
 
 
 class Source(Protocol):
@@ -47,7 +47,7 @@ class LazySource:
         parts: Iterator[pl.DataFrame]
         if window < _READ_AHEAD_ROWS and _can_seek(frame):
             window = max(window, ROW_GROUP_ROWS)
-            parts = _in_windows(frame, window, min(self.batch_rows, window // 4))
+            parts = _in_windows(frame, window, self.batch_rows)
         else:
             parts = frame.collect_batches(chunk_size=size)
         empty = True

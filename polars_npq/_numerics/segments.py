@@ -17,6 +17,8 @@ from polars_npq._types import Array
 # Runs this long are worth summing first, and so few groups worth counting one by one.
 _LEAST_RUN = 8
 _FEW_GROUPS = 4
+# Rows that are added this often, as for replicate weights, are worth sorting into runs.
+_MANY_USES = 10
 
 
 def offsets_of(counts: Array) -> Array:
@@ -32,11 +34,13 @@ def groups_of(offsets: Array) -> Array:
 class Adder:
     """Adds values to the totals of their rows' groups, in place."""
 
-    def __init__(self, group: Array, n_groups: int) -> None:
-        self._group, self._starts = group, None
+    def __init__(self, group: Array) -> None:
+        self._group, self._uses = group, 0
+        self._starts: Array | None = None
+        self._order: Array | None = None
         # `np.add.at` keeps the interpreter's lock, so runs of one group are summed first.
         probe = group[:: max(len(group) // 16, 1)]
-        if n_groups > 1 and len(group) and probe[0] < probe[-1] and is_ascending(probe):
+        if len(group) and probe[0] < probe[-1] and is_ascending(probe):
             starts = np.flatnonzero(run_starts(group))
             self._starts = starts if len(starts) * _LEAST_RUN <= len(group) else None
 
@@ -44,6 +48,9 @@ class Adder:
         self, totals: Array, values: Array | None, factor: Array | None = None
     ) -> None:
         """Add `values`, or `values * factor`; without values, count the rows."""
+        self._uses += 1
+        if self._uses == _MANY_USES and self._starts is None:
+            self._bring_together(len(totals))
         group, starts = self._group, self._starts
         if values is None:
             self._count(totals)
@@ -57,9 +64,17 @@ class Adder:
             values = (values if factor is None else values * factor).astype(
                 totals.dtype, copy=False
             )
+            if self._order is not None:
+                values = values.take(self._order, mode="wrap")
             if starts is not None:
                 group, values = group[starts], np.add.reduceat(values, starts)
             np.add.at(totals, group, values)
+
+    def _bring_together(self, n_groups: int) -> None:
+        if 1 < n_groups <= min(len(self._group) // _LEAST_RUN, 1 << 16):
+            self._order = np.argsort(self._group.astype(np.uint16), kind="stable")
+            self._group = self._group.take(self._order)
+            self._starts = np.flatnonzero(run_starts(self._group))
 
     def _count(self, totals: Array) -> None:
         group = self._group
@@ -75,7 +90,7 @@ class Adder:
 
 def add_at(totals: Array, group: Array, values: Array | None = None) -> None:
     """Add each value to its group's total, in place; without values, count rows."""
-    Adder(group, len(totals)).add(totals, values)
+    Adder(group).add(totals, values)
 
 
 def is_ascending(values: Array) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from polars_npq._engine.rows import Batch
 from polars_npq._numerics.bins import Bins
-from polars_npq._numerics.segments import add_at
+from polars_npq._numerics.segments import Adder, add_at
 from polars_npq._types import Array
 
 Tally = Callable[[Array, Array | None], None]
@@ -62,7 +62,7 @@ class AtMost:
         else:
             slot = self._bins.index(values, batch.group)
             slot += (cell - batch.group) * self.slots
-        return lambda table, weights: add_at(table, slot, weights)
+        return Adder(slot).add
 
     def sums(self, table: Array) -> Sums:
         running = np.cumsum(table, axis=-1)

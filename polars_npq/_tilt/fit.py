@@ -115,7 +115,7 @@ def _derivatives(rows: Rows, tilt: Tilt) -> tuple[Array, Array, Array]:
 
     def add(sums: list[Array], batch: Batch) -> None:
         x: list[Array | None] = [None, *batch.many("z")]
-        odds, adder = tilt.log_odds(batch), Adder(batch.group, n_groups)
+        odds, adder = tilt.log_odds(batch), Adder(batch.group)
         chances, top, total = _softmax(odds)
         log_chance = -top - np.log(total)
         for s, eta in enumerate(odds):

@@ -39,3 +39,17 @@ def test_sorting_matches_lexsort(rng, shape, n_groups, together):
     assert np.array_equal(order, np.lexsort((values, group)))
     assert np.array_equal(ordered, values[order])
     assert np.array_equal(np.diff(offsets), np.bincount(group, minlength=n_groups))
+
+
+@pytest.mark.parametrize("together", [False, True])
+@pytest.mark.parametrize("n_groups", [1, 3, 50, 9000])
+def test_an_adder_matches_bincount_however_often_it_is_used(rng, n_groups, together):
+    group = rng.integers(n_groups, size=5000)
+    group = np.sort(group) if together else group
+    adder = segments.Adder(group)
+    for values in [None, *rng.normal(size=(12, 5000)), None]:
+        totals = np.ones(n_groups)
+        adder.add(totals, values)
+        np.testing.assert_allclose(
+            totals, 1 + np.bincount(group, values, n_groups), atol=1e-10
+        )
