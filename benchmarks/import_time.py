@@ -1,5 +1,6 @@
 """What importing the package adds to importing polars."""
 
+import os
 import subprocess
 import sys
 
@@ -13,12 +14,10 @@ print(time.perf_counter() - start)
 """
 
 if __name__ == "__main__":
-    seconds = min(
-        float(subprocess.check_output([sys.executable, "-c", CODE])) for _ in range(7)
-    )
+    # An installed package has its bytecode, which the first run writes here.
+    env = {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}
+    command = [sys.executable, "-c", CODE]
+    seconds = min(float(subprocess.check_output(command, env=env)) for _ in range(7))
     heading("Import", "job", "time", "target")
-    row(
-        "`import polars_npq` after polars",
-        f"{seconds:.3f} s",
-        goal("0.15 s", seconds <= 0.15),
-    )
+    verdict = goal("0.15 s", seconds <= 0.15)
+    row("`import polars_npq` after polars, numpy included", f"{seconds:.3f} s", verdict)

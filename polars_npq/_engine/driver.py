@@ -34,8 +34,8 @@ from polars_npq._engine.sources import (
 )
 from polars_npq._engine.spill import Spill
 from polars_npq._engine.streamed import StreamedRows
-from polars_npq._engine.witness import fingerprint
-from polars_npq._errors import OverBudgetError, RoundedDifferentlyError
+from polars_npq._engine.witness import Witness, counted, fingerprint
+from polars_npq._errors import OverBudgetError, RoundedDifferentlyError, source_changed
 from polars_npq._types import Array
 
 # With less than this for each group, narrowing would take too many passes.
@@ -111,9 +111,10 @@ class Driver:
         groups = Dictionary(census.found) if job.keys else None
         if groups is not None and not len(groups):
             return
+        n_rows = census.n_rows if census.keys or census.label_inputs else None
         if not failure and not census.too_many:
             try:
-                results = self._steadily(sources, passes, groups, coding)
+                results = self._steadily(sources, passes, groups, coding, n_rows)
             except OverBudgetError as error:
                 failure = OverBudgetError(*error.args)
             else:
@@ -162,14 +163,17 @@ class Driver:
         passes: Passes,
         groups: Dictionary | None,
         coding: Coding,
+        n_rows: int | None,
     ) -> Iterator[pl.DataFrame]:
         """Stream the sources or, where they are not steady enough, a copy on disk."""
         if not self._job.plan.fixed_order:
             # A parallel sum in the source may round another way on each run.
             with suppress(RoundedDifferentlyError):
-                return self._streamed(sources, passes, groups, coding)
+                return self._streamed(sources, passes, groups, coding, n_rows)
         copy = SpooledSource.of(passes.frames(sources))
-        return self._streamed([copy], replace(passes, executor=None), groups, coding)
+        return self._streamed(
+            [copy], replace(passes, executor=None), groups, coding, n_rows
+        )
 
     def _streamed(
         self,
@@ -177,6 +181,7 @@ class Driver:
         passes: Passes,
         groups: Dictionary | None,
         coding: Coding,
+        n_rows: int | None,
     ) -> Iterator[pl.DataFrame]:
         """Run the kernel now, and return its result, or the pass that makes it."""
         job = self._job
@@ -186,7 +191,14 @@ class Driver:
         deferred = job.reader.deferred
         columns = [name for name in self._private if name not in map(slot, deferred)]
         rows = StreamedRows(
-            n_groups, context, sources, columns, decoder, passes, deferred=deferred
+            n_groups,
+            context,
+            sources,
+            columns,
+            decoder,
+            passes,
+            Witness(n_rows),
+            deferred,
         )
         if job.plan.shape != "column":
             return iter([job.with_keys(*job.table(rows, coding, groups), groups)])
@@ -197,7 +209,7 @@ class Driver:
             total = 0
             for frame in passes.frames(sources):
                 batch, used = decoder.read(frame)
-                total += fingerprint(batch)
+                total += fingerprint(batch) + counted(frame.height)
                 values = with_gaps(job.compute(per_row, batch, coding), used)
                 job.warn(rows, groups)
                 yield frame.hstack([values])
@@ -228,6 +240,8 @@ class Driver:
         here = replace(passes, executor=None, progress=False)
         with Spill(ranges, self._private, self._room // 2) as spill:
             spill.write(passes.frames(sources), keep_whole=is_column)
+            if spill.n_rows != census.n_rows:
+                raise source_changed()
             parts = passes.counted(spill.parts(), " ranges of groups")
             results = (self._run([part], here, coding) for part in parts)
             if is_column:

@@ -2,25 +2,18 @@
 
 from __future__ import annotations
 
-import datetime as dt
-import numbers
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NoReturn
 
 import numpy as np
 import polars as pl
 
+from polars_npq._engine.dtypes import ORDER_ONLY, check_dtype, comparable
 from polars_npq._engine.keys import Dictionary
-from polars_npq._engine.method import Dtypes, Input, Support, fields_of, value_dtype
+from polars_npq._engine.method import Dtypes, Input, Support, fields_of
 from polars_npq._engine.rows import Batch
 from polars_npq._threads import in_slices
 from polars_npq._types import Array
-
-_ORDER_ONLY = ("ordered", "ranked")
-_NUMBER_TYPES = (numbers.Number, np.bool_)
-_VALUE_TYPES = (*_NUMBER_TYPES, dt.date, dt.time, dt.timedelta)
-_TEXT = (pl.String, pl.Categorical, pl.Enum)
 
 
 def slot(name: str) -> str:
@@ -106,64 +99,6 @@ class Reader:
         return batch, used
 
 
-def constants(values: pl.Series, like: str, dtype: pl.DataType) -> Array:
-    """Return an argument's values as numbers to compare with the column `like`.
-
-    They are int64 in the column's unit if it is temporal, and float64 otherwise.
-    """
-    _check_dtype(Input(None, "ordered"), values.name, values.dtype)
-    values = values.cast(
-        _comparable(values.name, values.dtype, like, dtype, constant=True)
-    )
-    if not _present(values).all():
-        raise ValueError(
-            f"{values.name} must have no null or NaN; got {values.to_list()}"
-        )
-    return as_numbers(values)
-
-
-def points(argument: str, items: Sequence[Any], dtype: pl.DataType) -> list[Array]:
-    """Return values, or tuples of them for a Struct, as `constants` by variable."""
-    variables = fields_of(dtype) or {"values": dtype}
-    count = len(variables)
-    tuples = [item if isinstance(item, tuple | list) else (item,) for item in items]
-    for item, parts in zip(items, tuples, strict=True):
-        if len(parts) != count:
-            raise ValueError(
-                f"{argument} must list points of {count} value(s); got {item!r}"
-            )
-        if not all(isinstance(part, _VALUE_TYPES) for part in parts):
-            raise TypeError(
-                f"{argument} must have numbers, dates or times; got {item!r}"
-            )
-    arrays = []
-    for j, (name, variable) in enumerate(variables.items()):
-        values = [
-            float(t[j]) if isinstance(t[j], _NUMBER_TYPES) else t[j] for t in tuples
-        ]
-        series = pl.Series(
-            argument, values, dtype=None if values else value_dtype(variable)
-        )
-        arrays.append(constants(series, name, variable))
-    return arrays
-
-
-def as_numbers(values: pl.Series) -> Array:
-    """Return int64 for temporal values and float64 for others, masked at nulls."""
-    kind = pl.Int64 if values.dtype.is_temporal() else pl.Float64
-    data = (
-        (values.to_physical() if kind == pl.Int64 else values)
-        .cast(kind)
-        .fill_null(0)
-        .to_numpy()
-    )
-    return (
-        np.ma.array(data, mask=values.is_null().to_numpy())
-        if values.has_nulls()
-        else data
-    )
-
-
 def _present(series: pl.Series) -> Array:
     if series.dtype.is_float():
         series = series.fill_nan(None)
@@ -178,7 +113,7 @@ def _ends(values: Array, variable: _Variable) -> Array:
         # These are many, and a sum shows any value that is not finite.
         with np.errstate(all="ignore"):
             return np.array([values.sum()])
-    if variable.kind in _ORDER_ONLY and variable.support is None:
+    if variable.kind in ORDER_ONLY and variable.support is None:
         return np.array(in_slices(lambda s: values[s].min(), len(values)))
     return np.ravel(
         in_slices(lambda s: (values[s].min(), values[s].max()), len(values))
@@ -215,9 +150,9 @@ def _variables(
             parts = list(fields_of(dtype).items())
         for index, (field, part) in enumerate(parts):
             name = names[key] if field is None else field
-            _check_dtype(spec, name, part)
+            check_dtype(spec, name, part)
             if spec.like is not None:
-                part = _comparable(
+                part = comparable(
                     name,
                     part,
                     names[spec.like],
@@ -229,53 +164,3 @@ def _variables(
             yield _Variable(
                 full_key, source, inner, name, part, spec.kind, spec.support
             )
-
-
-def _check_dtype(spec: Input, name: str, dtype: pl.DataType) -> None:
-    def refuse(need: str, advice: str) -> NoReturn:
-        raise TypeError(f'column "{name}" must be {need}, but is {dtype}; {advice}')
-
-    if spec.kind == "label" or dtype in (pl.Boolean, pl.Null):
-        return
-    if spec.kind == "filter":
-        refuse("Boolean", f'compare it with something, as in pl.col("{name}") == 1')
-    if dtype.is_numeric() or (dtype.is_temporal() and spec.kind in _ORDER_ONLY):
-        return
-    if dtype in _TEXT:
-        as_text = "" if dtype == pl.String else ".cast(pl.String)"
-        cast = (
-            f'mend it with pl.col("{name}"){as_text}.cast(pl.Float64), after '
-            '.str.replace_all(",", "") if commas separate its thousands'
-        )
-        refuse("numeric", spec.text_advice or cast)
-    if dtype.is_temporal():
-        unit = (
-            "total_seconds(fractional=True)" if dtype == pl.Duration else 'epoch("s")'
-        )
-        convert = "cast(pl.Int64)" if dtype == pl.Time else f"dt.{unit}"
-        refuse("numeric", f'give it a unit, as in pl.col("{name}").{convert}')
-    refuse("numeric", "pass one column of numbers")
-
-
-def _comparable(
-    name: str,
-    dtype: pl.DataType,
-    other_name: str,
-    other: pl.DataType,
-    *,
-    constant: bool,
-) -> pl.DataType:
-    """Return the dtype in which a column can be compared with another."""
-    if constant and other.is_float() and dtype.is_numeric():
-        # As in polars, the constant 0.1 equals a Float32 column's 0.1.
-        return other
-    if pl.Null in (dtype, other) or not (dtype.is_temporal() or other.is_temporal()):
-        return dtype
-    pair = {dtype.base_type(), other.base_type()}
-    zoned = {getattr(each, "time_zone", None) is not None for each in (dtype, other)}
-    if len(zoned) == 1 and (len(pair) == 1 or pair == {pl.Date, pl.Datetime}):
-        return other
-    raise TypeError(
-        f'column "{name}" is {dtype} and cannot be compared with "{other_name}", '
-        f"which is {other}; give both one dtype, and a time zone to both or neither"
-    )

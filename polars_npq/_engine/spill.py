@@ -48,6 +48,10 @@ class Spill:
             if keep_whole and present:
                 self._whole.append(self._spool.put((frame, order, present)))
 
+    @property
+    def n_rows(self) -> int:
+        return sum(length for pieces in self._pieces.values() for _, length in pieces)
+
     def parts(self) -> list[SpooledSource]:
         """Return the ranges that have rows, in key order."""
         return [

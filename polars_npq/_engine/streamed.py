@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, Self, TypeVar
 
@@ -21,7 +21,7 @@ from polars_npq._engine.rows import (
     transformed,
 )
 from polars_npq._engine.sources import Source, SpooledSource
-from polars_npq._engine.witness import Witness, fingerprint
+from polars_npq._engine.witness import Witness, counted, fingerprint
 from polars_npq._errors import OverBudgetError
 
 S = TypeVar("S")
@@ -46,6 +46,7 @@ class _Pipeline:
     deferred: Sequence[str]
 
     def split(self, frame: Any, prints: list[int]) -> Iterator[Batch]:
+        prints.append(counted(len(frame)))
         for batch in self.read(frame).slices(self.batch_rows):
             if self.witnessed:
                 prints.append(fingerprint(batch, self.deferred))
@@ -59,7 +60,7 @@ class StreamedRows(Rows):
     read: Callable[[Any], Batch]
     passes: Passes
     # None for rows that this package stored itself, which cannot change.
-    witness: Witness | None = field(default_factory=Witness)
+    witness: Witness | None
     # Columns of a batch that `columns` leaves out, since they are many and seldom read.
     deferred: Sequence[str] = ()
 

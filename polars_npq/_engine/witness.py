@@ -13,7 +13,7 @@ from polars_npq._errors import RoundedDifferentlyError, source_changed
 # An odd constant whose bits are well mixed: 2**64 over the golden ratio.
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _HALF, _ROUND_UP = np.uint64(32), np.uint64(1 << 31)
-# A fingerprint is two hashes in one integer, far enough apart for their sums.
+# A fingerprint is two hashes and a count in one integer, far enough apart for their sums.
 _APART, _MODULUS = 1 << 128, 1 << 64
 
 
@@ -37,16 +37,24 @@ def fingerprint(batch: Batch, skipped: Sequence[str] = ()) -> int:
     return int(rough.sum()) + exact * _APART
 
 
+def counted(n_rows: int) -> int:
+    """Return the part of a fingerprint that counts the source's rows, used or not."""
+    return n_rows * _APART**2
+
+
 @dataclass
 class Witness:
     """Remembers the first whole pass, and raises if a later one differs."""
 
+    # How many rows the census of keys and labels saw, if there was one.
+    n_rows: int | None = None
     seen: tuple[int, int] | None = None
 
     def confirm(self, total: int) -> None:
-        exact, rough = (part % _MODULUS for part in divmod(total, _APART))
+        n_rows, hashes = divmod(total, _APART**2)
+        exact, rough = (part % _MODULUS for part in divmod(hashes, _APART))
         self.seen = self.seen or (rough, exact)
-        if rough != self.seen[0]:
+        if rough != self.seen[0] or self.n_rows not in (None, n_rows):
             raise source_changed()
         if exact != self.seen[1]:
             raise RoundedDifferentlyError

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from polars_npq._engine.inputs import as_numbers, constants
+from polars_npq._engine.constants import as_numbers, constants
 from polars_npq._engine.keys import Dictionary, distinct
 from polars_npq._engine.method import (
     Dtype,

@@ -12,7 +12,7 @@ import polars as pl
 
 from polars_npq import _checks
 from polars_npq._checks import Probabilities
-from polars_npq._engine.inputs import points
+from polars_npq._engine.constants import points
 from polars_npq._engine.method import (
     COUNT,
     Column,

@@ -333,3 +333,13 @@ def test_memory_limits_as_text():
     for bad in ("lots", "5 M B", 0, "0MB", True):
         with pytest.raises((TypeError, ValueError), match="memory_limit must be"):
             pl.LazyFrame().npq.using(memory_limit=bad)
+
+
+@pytest.mark.parametrize("limit", [None, 50_000])
+def test_a_design_is_never_that_of_an_earlier_version(limit):
+    df = typical(600, 30)
+    # The first pass is a look at the size, and the second lists the design.
+    lf, _ = scripted(lambda i: df if i < 3 else df.head(500))
+    options = {"survey": npq.Survey("w", strata="s"), "weights": None}
+    with pytest.raises(RuntimeError, match="changed between passes"):
+        call(streamed(lf, 100, memory_limit=limit), "quantile_interval", **options)
