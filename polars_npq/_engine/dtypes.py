@@ -28,7 +28,7 @@ def check_dtype(spec: Input, name: str, dtype: pl.DataType) -> None:
             f'mend it with pl.col("{name}"){as_text}.cast(pl.Float64), after '
             '.str.replace_all(",", "") if commas separate its thousands'
         )
-        refuse("numeric", spec.text_advice or cast)
+        refuse("numeric", spec.text_advice or f"{cast}; categories belong in by=")
     if dtype.is_temporal():
         unit = (
             "total_seconds(fractional=True)" if dtype == pl.Duration else 'epoch("s")'

@@ -12,7 +12,7 @@ from polars_npq._numerics.segments import groups_of
 from polars_npq._numerics.sorting import sort_rows
 from polars_npq._types import Array
 
-# Groups up to this long, if they are as many, are three times faster by insertion.
+# Groups up to this long, if they are as many, are faster by insertion.
 _SHORT = 256
 
 

@@ -14,7 +14,7 @@ from polars_npq._types import Array
 
 RuleName: TypeAlias = Literal["smooth", "paper"]
 
-# The share of the Hall–Sheather width that gave the least risk in simulation.
+# The share of the Hall–Sheather width that the rule `smooth` is defined with.
 _SMOOTH_WIDTH = 0.7
 
 

@@ -130,6 +130,8 @@ def design_inputs(
 ) -> dict[str, Input]:
     """Return the inputs for a method's `weights`, `survey` and `where` arguments."""
     inputs = {} if where is None else {"where": Input(column("where", where), "filter")}
+    if isinstance(weights, Survey):
+        raise TypeError("weights must be a column; pass a Survey to a frame as survey=")
     if survey is None:
         return inputs | weight_input(weights)
     if not isinstance(survey, Survey):

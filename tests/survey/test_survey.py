@@ -487,6 +487,8 @@ def test_clear_errors(df, change, design, message):
 def test_arguments_that_cannot_go_with_a_survey(df):
     with pytest.raises(ValueError, match="weights cannot go with survey"):
         df.npq.quantile_interval("y", 0.5, weights="w", survey=CLUSTERED)
+    with pytest.raises(TypeError, match="as survey="):
+        df.npq.quantile_interval("y", 0.5, weights=CLUSTERED)
     with pytest.raises(ValueError, match="survey needs the statistic 'mean'"):
         df.npq.rr_estimate("y", "variance", TWO, sample="arm", survey=CLUSTERED)
     with pytest.raises(TypeError, match='column "h" must be Boolean'):
