@@ -25,6 +25,7 @@ from polars_npq._engine.method import (
     Plan,
     Support,
     columns,
+    count_variables,
     fields_of,
     variables,
 )
@@ -105,7 +106,7 @@ class Options:
         return inputs
 
     def model(self, dtypes: Dtypes) -> Model:
-        n_y, root = max(len(fields_of(dtypes["y"])), 1), self._root()
+        n_y, root = count_variables(dtypes["y"]), self._root()
         if n_y > 1 and self.family != "multivariate_normal":
             raise ValueError(
                 f"{n_y} variables need family 'multivariate_normal'; got {self.family!r}"
@@ -114,7 +115,7 @@ class Options:
             raise ValueError(
                 f"cov must be {n_y} by {n_y}, like the variables; got {root.shape}"
             )
-        n_x = max(len(fields_of(dtypes["x"])), 1) if "x" in dtypes else 0
+        n_x = count_variables(dtypes["x"]) if "x" in dtypes else 0
         return Model(
             self.family, n_y, n_x, self.intercept, float(self.shape or 1), root
         )

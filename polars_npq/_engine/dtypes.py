@@ -9,7 +9,7 @@ import polars as pl
 from polars_npq._engine.method import Input
 
 ORDER_ONLY = ("ordered", "ranked")
-_TEXT = (pl.String, pl.Categorical, pl.Enum)
+TEXT = (pl.String, pl.Categorical, pl.Enum)
 
 
 def check_dtype(spec: Input, name: str, dtype: pl.DataType) -> None:
@@ -22,7 +22,7 @@ def check_dtype(spec: Input, name: str, dtype: pl.DataType) -> None:
         refuse("Boolean", f'compare it with something, as in pl.col("{name}") == 1')
     if dtype.is_numeric() or (dtype.is_temporal() and spec.kind in ORDER_ONLY):
         return
-    if dtype in _TEXT:
+    if dtype in TEXT:
         as_text = "" if dtype == pl.String else ".cast(pl.String)"
         cast = (
             f'mend it with pl.col("{name}"){as_text}.cast(pl.Float64), after '

@@ -45,10 +45,10 @@ class Call:
         keys = {slot(f"by{i}"): key for i, key in enumerate(key_schema)}
         added = dict(zip(keys, _each_column(frame, self._by), strict=True))
         for key, expr in exprs.items():
-            parts = _each_column(frame, method.inputs[key].parts)
-            added |= {slot(f"{key}.{i}"): part for i, part in enumerate(parts)} or {
-                slot(key): expr
-            }
+            if parts := _each_column(frame, method.inputs[key].parts):
+                added |= {slot(f"{key}.{i}"): part for i, part in enumerate(parts)}
+            else:
+                added[slot(key)] = expr
         self._added = [expr.alias(private) for private, expr in added.items()]
         self._private = list(added)
 

@@ -158,3 +158,8 @@ def spread_unit(dtype: pl.DataType) -> int:
 def fields_of(dtype: pl.DataType) -> dict[str, pl.DataType]:
     """Return a Struct's fields, and none for any other dtype."""
     return dict(pl.Schema(dtype.to_schema())) if isinstance(dtype, pl.Struct) else {}
+
+
+def count_variables(dtype: pl.DataType) -> int:
+    """Return how many variables an input that takes several has."""
+    return max(len(fields_of(dtype)), 1)

@@ -41,14 +41,16 @@ class LazySource:
         frame = self.frame if columns is None else self.frame.select(columns)
         schema = frame.collect_schema()
         row_bytes = 8 * max(_width(schema.dtypes()), 1)
-        fitting = max(self.budget // (_FRAMES_IN_FLIGHT * row_bytes), _LEAST_FRAME_ROWS)
-        size = min(_BATCHES_PER_FRAME * self.batch_rows, fitting)
         window = self.budget // (_WINDOWS_IN_BUDGET * row_bytes)
         parts: Iterator[pl.DataFrame]
         if window < _READ_AHEAD_ROWS and _can_seek(frame):
             window = max(window, ROW_GROUP_ROWS)
             parts = _in_windows(frame, window, self.batch_rows)
         else:
+            fitting = max(
+                self.budget // (_FRAMES_IN_FLIGHT * row_bytes), _LEAST_FRAME_ROWS
+            )
+            size = min(_BATCHES_PER_FRAME * self.batch_rows, fitting)
             parts = frame.collect_batches(chunk_size=size)
         empty = True
         for part in parts:

@@ -23,6 +23,7 @@ from polars_npq._engine.method import (
     Method,
     Plan,
     column,
+    count_variables,
     fields_of,
     value_dtype,
     variables,
@@ -51,8 +52,7 @@ def _checked_k(k: Any) -> list[int]:
 
 
 def _covariates(k: list[int] | None, ties: Ties, dtype: pl.DataType) -> Covariates:
-    names = list(fields_of(dtype))
-    count = max(len(names), 1)
+    names, count = list(fields_of(dtype)), count_variables(dtype)
     if k is not None:
         if len(k) not in (1, count):
             raise ValueError(

@@ -12,6 +12,7 @@ import numpy as np
 import polars as pl
 
 from polars_npq._engine.constants import as_numbers, constants
+from polars_npq._engine.dtypes import TEXT
 from polars_npq._engine.keys import Dictionary, distinct
 from polars_npq._engine.method import (
     Dtype,
@@ -132,10 +133,9 @@ class Fit:
 
 def _shared(name: str, here: pl.DataType, fitted: pl.DataType) -> Dtype:
     """Return a dtype in which a key of the frame and of the fit can be matched."""
-    text = (pl.String, pl.Categorical, pl.Enum)
     if here == fitted:
         return here
-    if here in text and fitted in text:
+    if here in TEXT and fitted in TEXT:
         return pl.String
     if here.is_numeric() and fitted.is_numeric():
         return pl.Int128 if here.is_integer() and fitted.is_integer() else pl.Float64

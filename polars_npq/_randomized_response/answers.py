@@ -91,6 +91,11 @@ class Answers:
         # Each row's share of its sample's weight; 0 in a group that lacks a sample.
         self.share_of = share_of
 
+    @property
+    def blank(self) -> Array:
+        """Return 0 by group, and NaN where a sample is lacking, to add to estimates."""
+        return np.where(self.complete, 0.0, np.nan)
+
     def estimator(self) -> Estimator:
         weight = self.weight.sum(axis=1) if self.weighted else None
         return Estimator(self.rows, self.question.sampling, weight, self.coefficients)

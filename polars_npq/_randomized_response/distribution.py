@@ -52,7 +52,7 @@ def distribution_table(
     width = _half_width(answers, band, confidence)
     if at is None:
         return _at_every_value(answers, width)
-    blank = np.where(answers.complete, 0, np.nan)[:, None]
+    blank = answers.blank[:, None]
     unbiased, highest = Walk(answers, at).at_points(at)
     se = answers.estimator().at_most("y.0", np.tile(at, (rows.n_groups, 1))).se
     answers.warn_without_error(np.any(np.isnan(se), axis=1))
@@ -104,7 +104,7 @@ def _at_every_value(answers: Answers, width: Array) -> Table:
 
     def estimate(span: slice) -> None:
         here = steps.take(span)
-        value, variance = here.of(np.where(answers.complete, 0.0, np.nan)), 0.0
+        value, variance = here.of(answers.blank), 0.0
         for index, (first, second) in enumerate(sums):
             total, squares = here.of(first[tops]), here.of(second[tops])
             mean = first[span] / total

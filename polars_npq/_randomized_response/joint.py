@@ -95,7 +95,7 @@ def joint_table(
 
     se = answers.estimator().mean(AllAtMost("y", at)).se
     answers.warn_without_error(np.any(np.isnan(se), axis=1))
-    blank = np.where(answers.complete, 0, np.nan)[:, None]
+    blank = answers.blank[:, None]
     fields = curve_fields(unbiased + blank, highest + blank, np.array(np.nan))
     table = Table.from_grid(n_groups, len(at[0]), {"se": se + blank, **fields})
     value = {name: flatten(x, se.shape) for name, x in zip(names, at, strict=True)}

@@ -22,6 +22,7 @@ from polars_npq._engine.method import (
     Method,
     Plan,
     column,
+    count_variables,
     fields_of,
     value_dtype,
 )
@@ -121,7 +122,7 @@ def rr_distribution(options: Options, at: Any, band: Band) -> Method:
 
 
 def _check_variables(name: str, wanted: int, dtype: pl.DataType) -> None:
-    if (count := max(len(fields_of(dtype)), 1)) != wanted:
+    if (count := count_variables(dtype)) != wanted:
         raise ValueError(f"{name} takes {wanted} variable(s); got {count}")
 
 

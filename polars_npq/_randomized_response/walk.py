@@ -168,10 +168,6 @@ class Walk:
         self._answers, self._terms = answers, _Terms(answers.rows.map(signed), extra)
         self._n = answers.n.sum(axis=1)
 
-    def everywhere(self) -> Steps:
-        """Return a step for every distinct value. It loads the rows."""
-        return self._terms.sorted_steps()
-
     @cached_property
     def _first(self) -> tuple[Steps, _Terms]:
         terms, answers = self._terms, self._answers

@@ -18,6 +18,7 @@ from polars_npq._engine.method import (
     Input,
     column,
     columns,
+    fields_of,
     weight_input,
 )
 from polars_npq._survey.design import Lonely, Sampling
@@ -152,9 +153,7 @@ def sampling_of(survey: Survey | None, dtypes: Dtypes) -> Sampling | None:
     if survey is None:
         return None
     names = {name: shown(expr) for name, expr in _structure(survey).items()}
-    packed = dtypes["design" if survey.replicates is None else "replicates"]
-    assert isinstance(packed, pl.Struct)
-    fields = dict(packed.to_schema())
+    fields = fields_of(dtypes["design" if survey.replicates is None else "replicates"])
     if "fpc" in names and not fields["fpc"].is_numeric():
         raise TypeError(
             f'column "{names["fpc"]}" must be numeric, but is {fields["fpc"]}; mend it '
