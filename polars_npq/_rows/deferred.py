@@ -71,6 +71,7 @@ class Deferred(np.ndarray[Any, np.dtype[np.intp]]):
             order = np.argsort(positions, kind="stable")
             positions = positions[order]
         room, start = np.empty((size, len(self.columns))), 0
+        upright = [column[:, None] for column in self.columns]
         while start < len(positions):
             first = positions[start]
             stop = int(positions.searchsorted(first + size))
@@ -80,7 +81,7 @@ class Deferred(np.ndarray[Any, np.dtype[np.intp]]):
                 picked = positions[start : start + size]
                 stop, place = start + len(picked), np.arange(len(picked))
             values = room[: place[-1] + 1]
-            np.concatenate([c[picked, None] for c in self.columns], axis=1, out=values)
+            np.concatenate([c[picked] for c in upright], axis=1, out=values)
             rows = slice(start, stop) if order is None else order[start:stop]
             yield Block(rows, values, place)
             start = stop

@@ -19,7 +19,7 @@ from polars_npq._rows.rows import WEIGHT, WORKING_COPIES, Batch, Fold, Rows
 
 # So many weights are copied at a time, into a block that stays in the cache. Under a
 # tight limit they are fewer.
-_BLOCK_ENTRIES, _LEAST_BLOCK_ROWS, _ENTRY_BYTES = 1 << 19, 256, 64
+_BLOCK_ENTRIES, _LEAST_BLOCK_ROWS, _ENTRY_BYTES = 5 << 16, 256, 64
 # With fewer rows in a block for each sum, it pays to find which sums they touch.
 _ROWS_PER_SUM = 4
 
@@ -81,13 +81,12 @@ def replicate_sums(
         for (domain, pools), first in zip(domains, firsts, strict=False):
             inside = weight > 0 if domain is None else (weight > 0) & domain(batch)
             owners.append(np.where(inside, pools.regrouped(batch).group + first, -1))
-        replicates = cast(Deferred, batch[REPLICATES])
-        floats = any(column.dtype.kind == "f" for column in replicates.columns)
-        for block in replicates.blocks(block_rows):
+        for block in cast(Deferred, batch[REPLICATES]).blocks(block_rows):
             span = block.rows
-            if floats and not np.isfinite(block.values).all():
-                _clear_unused(block, (places[span] != spare).any(axis=1), names)
-            _add_product(sums, places[span], terms[span], block)
+            used, product = _product(places[span], terms[span], block, len(sums))
+            if not np.isfinite(product).all():
+                _check_finite(block, (places[span] != spare).any(axis=1), names)
+            sums[used] += product
             if open_ := [o[span] for o in owners if patterns.wants(o[span]).any()]:
                 hashed = patterns.hashed(block)
                 for owner in open_:
@@ -104,8 +103,7 @@ def replicate_sums(
     return Replicated([t.T.reshape(count, *shape) for t, shape in tables], patterns)
 
 
-def _clear_unused(block: Block, used: Array, names: Mapping[str, str]) -> None:
-    """Make a block's values finite, if those that are not are on rows that are not used."""
+def _check_finite(block: Block, used: Array, names: Mapping[str, str]) -> None:
     values = block.values[block.place[used]]
     for row, replicate in np.argwhere(~np.isfinite(values))[:1]:
         value = float(values[row, replicate])
@@ -114,18 +112,18 @@ def _clear_unused(block: Block, used: Array, names: Mapping[str, str]) -> None:
             "values must be finite and not null; "
             f'column "{names[f"{REPLICATES}.{replicate}"]}" has {found}'
         )
-    block.values[~np.isfinite(block.values)] = 0
 
 
-def _add_product(sums: Array, places: Array, terms: Array, block: Block) -> None:
-    """Add each term times its row's replicates to its place.
+def _product(
+    places: Array, terms: Array, block: Block, size: int
+) -> tuple[slice | Array, Array]:
+    """Return some of `size` places, and there the sums of the terms times the replicates.
 
     A dense product is no faster even for few places, and it starts threads of its own.
     """
     from scipy import sparse
 
     used: slice | Array = slice(None)
-    size = len(sums)
     if size * _ROWS_PER_SUM > len(places):
         seen, position = np.zeros(size, dtype=bool), np.empty(size, dtype=np.int32)
         seen[places] = True
@@ -134,4 +132,4 @@ def _add_product(sums: Array, places: Array, terms: Array, block: Block) -> None
         places = position.take(places)
     starts = offsets_of(np.bincount(block.place)).astype(np.int32) * places.shape[1]
     entries = terms.ravel(), places.ravel(), starts
-    sums[used] += sparse.csc_array(entries, (size, len(block.values))) @ block.values
+    return used, sparse.csc_array(entries, (size, len(block.values))) @ block.values
