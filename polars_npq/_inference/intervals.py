@@ -115,16 +115,16 @@ def intervals(
     reached, m = found.through[:, at] / distribution.total[:, None], len(p)
     if resolution is not None:
         tied = heap_share(distribution, found, p)
-        errors = plain = design.at_most(value, q, tied=tied, simple=deff)
+        errors = plain = design.at_most(value, q, tied=tied, simple=deff).result()
         below = above = interpolated_error(errors)
     elif center == "cdf":
-        errors = plain = design.at_most(value, q, simple=deff)
+        errors = plain = design.at_most(value, q, simple=deff).result()
         level = np.where(reached > 1 - TOLERANCE, 1.0, reached)
         below = above = errors.se
     else:
         cuts = np.hstack([both_sides(q), *[q] * deff])
         centre = np.hstack([level, level, *[reached] * deff])
-        errors = design.at_most(value, cuts, centre=centre, simple=deff)
+        errors = design.at_most(value, cuts, centre=centre, simple=deff).result()
         below, above = level_errors(errors.columns(slice(2 * m)), p)
         errors, plain = errors.columns(slice(m)), errors.columns(slice(-m, None))
     df = errors.design_df if center == "cdf" else errors.df

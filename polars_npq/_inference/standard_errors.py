@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from polars_npq._inference.variance.scores import AtMost, Estimand, Scores, Valu
 from polars_npq._inference.variance.strata import whole_if_near
 from polars_npq._inference.variance.tallies import SLOT_BYTES, tally, weight_fold
 from polars_npq._inference.variance.totals import Column, Product, Totals, row_sums
+from polars_npq._rows.pending import Pending
 from polars_npq._rows.rows import Rows
 
 # Larger tables of thresholds are slower than further passes.
@@ -157,7 +159,7 @@ class ScoreErrors:
         tied: Array | None = None,
         estimand: Estimand = "quantile",
         simple: bool = False,
-    ) -> StandardErrors:
+    ) -> Pending[StandardErrors]:
         """Estimate the distribution function, as `AtMost`, in as many passes as fit."""
         replication = None if self._sampling is None else self._sampling.replication
         tables = 2 if replication is None else 1 + len(replication.scale)
@@ -171,7 +173,7 @@ class ScoreErrors:
                 value, thresholds[:, span], part, centre=own, estimand=estimand
             )
             found.append(self.of([scores], simple=simple))
-        return side_by_side(found)
+        return Pending(lambda: side_by_side([each.result() for each in found]))
 
     def of(
         self,
@@ -182,15 +184,16 @@ class ScoreErrors:
         other: Array | None = None,
         skewness: bool = False,
         simple: bool = False,
-    ) -> StandardErrors:
+    ) -> Pending[StandardErrors]:
         """Estimate the means or totals of all the scores, in passes that they share.
 
         Columns are counted through the scores. The covariances are of `pairs` of them, and
         then of the pairs `across`, whose second column is that of each group's `other`.
         `skewness` is for `Values`, and `simple` adds a simple random sample's errors.
 
-        One pass sums the scores. Another takes the rows' own products if those are needed,
-        and another reads any replicates.
+        One pass sums the scores, and another takes the rows' own products if those are
+        needed. Any replicates are read only when a result is, so a kernel that asks all its
+        questions first reads them once.
         """
         rows, variance, layout = self._rows, self._variance, self._variance.layout
         tables = tally(
@@ -205,7 +208,23 @@ class ScoreErrors:
             for s, own in zip(all_scores, tables, strict=True)
         ]
         del tables
-        variance.prepare(all_totals)
+        finish = partial(
+            self._of_totals, all_totals, pairs, across, other, skewness, simple
+        )
+        if (prepared := variance.prepare(all_totals)) is None:
+            return Pending.of(finish())
+        return Pending(lambda: prepared.result() or finish())
+
+    def _of_totals(
+        self,
+        all_totals: Sequence[Totals],
+        pairs: Sequence[tuple[int, int]],
+        across: Sequence[tuple[int, int]],
+        other: Array | None,
+        skewness: bool,
+        simple: bool,
+    ) -> StandardErrors:
+        rows, variance, layout = self._rows, self._variance, self._variance.layout
         columns = [Column(t, j) for t in all_totals for j in range(t.scores.m)]
         asked = [(columns[j], columns[k]) for j, k in (*pairs, *across)]
         apart = [i >= len(pairs) for i in range(len(asked))]

@@ -20,6 +20,7 @@ from polars_npq._inference.variance.tallies import effective_sizes
 from polars_npq._mixtures.decoy import count_answers, too_rare
 from polars_npq._mixtures.design import Design
 from polars_npq._mixtures.sizes import SampleSizes
+from polars_npq._rows.pending import Pending
 from polars_npq._rows.pieces import PieceRows, kept
 from polars_npq._rows.rows import (
     COUNTS,
@@ -247,8 +248,10 @@ class Answers(SampleSizes):
         return PieceRows(rows.n_groups, rows.context, pieces)
 
     def errors(
-        self, ask: Callable[[ScoreErrors], StandardErrors], shares: Rows | None = None
-    ) -> StandardErrors:
+        self,
+        ask: Callable[[ScoreErrors], Pending[StandardErrors]],
+        shares: Rows | None = None,
+    ) -> Pending[StandardErrors]:
         """Return the errors of Σᵢ cᵢ·(sample i's mean), by group. Scores are asked by cell.
 
         `shares` may stand in for the rows, if there is no survey design.
@@ -260,7 +263,14 @@ class Answers(SampleSizes):
         under = partial(
             ScoreErrors, cells, coefficients=c, total_weight=total, copy=self._copy
         )
-        found = ask(under(sampling))
+        asked = ask(under(sampling))
+        return Pending(lambda: self._checked(asked.result(), lambda: ask(under(None))))
+
+    def _checked(
+        self,
+        found: StandardErrors,
+        as_independent: Callable[[], Pending[StandardErrors]],
+    ) -> StandardErrors:
         for reason, mask in found.troubles.items():
             self.rows.warn(np.any(mask, axis=1) & self.complete, reason)
         self.rows.warn(
@@ -270,7 +280,7 @@ class Answers(SampleSizes):
         if self.design.is_randomized and (found.unsampled < 1).any():
             # Asking everybody would not remove the noise of randomizing. That is at most
             # the variance of independent rows, so give back what the correction took of it.
-            alone = ask(under(None))
+            alone = as_independent().result()
             se = np.sqrt(found.se**2 + (1 - found.unsampled) * alone.se**2)
             se = np.where(found.unsampled < 1, se, found.se)
             found = replace(found, se=se, unsampled=np.ones_like(se))
@@ -278,7 +288,7 @@ class Answers(SampleSizes):
 
     def at_most(
         self, thresholds: Array, estimand: Estimand = "quantile"
-    ) -> StandardErrors:
+    ) -> Pending[StandardErrors]:
         """Return the errors of F̂ at (groups, m) thresholds."""
         value, by_cell = self.question.columns[0], thresholds.repeat(self.n.shape[1], 0)
         return self.errors(

@@ -20,6 +20,7 @@ from polars_npq._base.types import Array
 from polars_npq._inference.variance.scores import Estimand, Values
 from polars_npq._mixtures import shares
 from polars_npq._mixtures.answers import Answers, Question
+from polars_npq._rows.pending import Pending
 from polars_npq._rows.rows import Batch, Fold
 
 # A variance under this share of the mean square is the rounding of a difference.
@@ -125,10 +126,12 @@ def row_shares(answers: Answers, events: Sequence[Event]) -> RowShares:
 
 def estimate_events(
     answers: Answers, events: Sequence[Event], estimand: Estimand = "mean"
-) -> shares.ShareEstimate:
-    errors = None
+) -> tuple[Array, Pending[shares.ShareEstimate]]:
+    """Return the shares, and the same with their errors."""
+    asked = None
     if not answers.plain:
-        asked = replace(scores(answers.question, events), estimand=estimand)
-        errors = answers.errors(lambda design: design.of([asked]))
+        own = replace(scores(answers.question, events), estimand=estimand)
+        asked = answers.errors(lambda design: design.of([own]))
     degrees = answers.degrees if estimand == "quantile" else answers.mean_degrees
-    return shares.estimated(row_shares(answers, events), errors, degrees(errors))
+    found = row_shares(answers, events)
+    return found.value, Pending(lambda: shares.estimated(found, asked, degrees))

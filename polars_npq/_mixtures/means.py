@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from polars_npq._arrays.segments import Adder
 from polars_npq._base.types import Array
 from polars_npq._inference.distributions import student_critical
 from polars_npq._inference.limits import mean_troubles, of_mean
@@ -16,6 +17,8 @@ from polars_npq._inference.standard_errors import StandardErrors
 from polars_npq._inference.variance.scores import Values
 from polars_npq._mixtures import by_row, shares
 from polars_npq._mixtures.answers import Answers, yes_and_no
+from polars_npq._rows.pending import Pending
+from polars_npq._rows.rows import Batch, Fold
 
 # Answers are checked against the design at this level, whatever the call's own, so that
 # chance fails at most about 1 group in 40, and only where the prevalence is 0 or 1.
@@ -45,7 +48,14 @@ def nearly_normal(answers: Answers, value: Array, errors: StandardErrors) -> Est
     )
 
 
-def mean(answers: Answers) -> Estimate:
+class AskedMean(NamedTuple):
+    """A mean is known before its error."""
+
+    value: Array
+    estimate: Pending[Estimate]
+
+
+def mean(answers: Answers) -> AskedMean:
     """Return Σᵢ cᵢ·(sample i's mean). The answers must have been read `with_means`."""
     if answers.design.by_row:
         return _by_row(answers)
@@ -55,6 +65,15 @@ def mean(answers: Answers) -> Estimate:
     if not (yes_or_no & answers.complete[:, None]).any():
         return _any_mean(answers)
     two, many = _prevalence(answers), _any_mean(answers)
+    return AskedMean(
+        np.where(yes_or_no, two.value, many.value),
+        Pending(
+            lambda: _either(yes_or_no, two.estimate.result(), many.estimate.result())
+        ),
+    )
+
+
+def _either(yes_or_no: Array, two: Estimate, many: Estimate) -> Estimate:
     value, se, df = np.where(yes_or_no, two[:3], many[:3])
 
     def limits(t: Array, confidence: Array) -> tuple[Array, Array]:
@@ -67,19 +86,28 @@ def mean(answers: Answers) -> Estimate:
     return Estimate(value, se, df, limits, troubles)
 
 
-def _any_mean(answers: Answers) -> Estimate:
+def _any_mean(answers: Answers) -> AskedMean:
     design, name = answers.design, answers.question.columns[0]
     # The coefficients sum to 1, so measuring from any centre changes nothing but rounding.
     centre = answers.means[0, :, :1]
     by_cell = centre.repeat(answers.n.shape[1])
-    scores = Values(lambda batch: [batch[name] - batch.of(by_cell)])
-    errors = answers.errors(lambda each: each.of([scores], skewness=True))
+    samples = (answers.means[0] - centre) @ design.coefficients[:, None]
     decoy = (answers.question.decoy[0] - centre) @ design.decoy_chances[:, None]
-    value = centre + (errors.value + design.decoy_coefficient * decoy)
-    return nearly_normal(answers, value, errors)
+    value = centre + (samples + design.decoy_coefficient * decoy)
+    return _of_score(answers, value, lambda batch: batch[name] - batch.of(by_cell))
 
 
-def _prevalence(answers: Answers) -> Estimate:
+def _of_score(
+    answers: Answers, value: Array, score: Callable[[Batch], Array]
+) -> AskedMean:
+    scores = Values(lambda batch: [score(batch)])
+    asked = answers.errors(lambda each: each.of([scores], skewness=True))
+    return AskedMean(
+        value, Pending(lambda: nearly_normal(answers, value, asked.result()))
+    )
+
+
+def _prevalence(answers: Answers) -> AskedMean:
     """Take Wilson's limits for the samples' rates of yes, and transform them."""
     design, (no, yes) = answers.design, yes_and_no(answers.question)
     rates = list(answers.means[0].T)
@@ -87,36 +115,46 @@ def _prevalence(answers: Answers) -> Estimate:
         decoy = answers.question.decoy[0] @ design.decoy_chances
         rates.append(np.full(len(answers.n), decoy))
     rate = ((np.array(rates)[..., None] - no) / (yes - no)).clip(0, 1)
-    errors = None
+    asked = None
     if not answers.plain:
-        errors = answers.at_most(np.full((len(answers.n), 1), float(no)), "proportion")
+        asked = answers.at_most(np.full((len(answers.n), 1), float(no)), "proportion")
     found = shares.SampleShares(answers, rate)
-    return _in_codes(
-        answers, shares.estimated(found, errors, answers.mean_degrees(errors))
-    )
+    estimate = Pending(lambda: shares.estimated(found, asked, answers.mean_degrees))
+    return _in_codes(answers, found.value, estimate)
 
 
-def _by_row(answers: Answers) -> Estimate:
+def _by_row(answers: Answers) -> AskedMean:
     """Return the mean where the chances differ by row."""
     question = answers.question
-    if len(question.decoy[0]) > 2:
-        scores = Values(lambda batch: [by_row.answer_score(question, batch)])
-        errors = answers.errors(lambda each: each.of([scores], skewness=True))
-        return nearly_normal(answers, errors.value, errors)
-    yes = by_row.comparing(question, np.equal, yes_and_no(question)[1])
-    return _in_codes(answers, by_row.estimate_events(answers, [yes]))
+    if len(question.decoy[0]) <= 2:
+        yes = by_row.comparing(question, np.equal, yes_and_no(question)[1])
+        return _in_codes(answers, *by_row.estimate_events(answers, [yes]))
+    score = partial(by_row.answer_score, question)
+
+    def add(sums: Array, batch: Batch) -> None:
+        Adder(batch.group).add(sums, score(batch), batch.weight)
+
+    sums = answers.rows.fold(Fold(partial(np.zeros, len(answers.n)), add))
+    return _of_score(answers, sums[:, None] / answers.weight, score)
 
 
-def _in_codes(answers: Answers, found: shares.ShareEstimate) -> Estimate:
+def _in_codes(
+    answers: Answers, share: Array, asked: Pending[shares.ShareEstimate]
+) -> AskedMean:
     """Return the mean of the two codes, from the share of yes."""
     no, yes = yes_and_no(answers.question)
-    _warn_of_misfit(answers, found.df, found.limit)
+    value = no + (yes - no) * share
 
     def limits(t: Array, _: Array) -> tuple[Array, Array]:
-        return no + (yes - no) * found.limit(-t), no + (yes - no) * found.limit(t)
+        limit = asked.result().limit
+        return no + (yes - no) * limit(-t), no + (yes - no) * limit(t)
 
-    value, se = no + (yes - no) * found.value, (yes - no) * found.se
-    return Estimate(value, se, found.df, limits, {})
+    def estimate() -> Estimate:
+        found = asked.result()
+        _warn_of_misfit(answers, found.df, found.limit)
+        return Estimate(value, (yes - no) * found.se, found.df, limits, {})
+
+    return AskedMean(value, Pending(estimate))
 
 
 def _warn_of_misfit(

@@ -19,6 +19,7 @@ from polars_npq._mixtures import shares
 from polars_npq._mixtures.answers import Answers
 from polars_npq._mixtures.crossings import Crossing
 from polars_npq._mixtures.signed_cdf import Crossed, SignedCdf
+from polars_npq._rows.pending import Pending
 from polars_npq._rows.results import null_where
 
 # In standard errors from p: where the design effect is measured, and how far ahead rows
@@ -33,10 +34,6 @@ class MixtureQuantiles:
     ----------
     value
         The (groups, len(p)) estimates, masked where a group lacks a sample.
-    df
-        Each group's degrees of freedom.
-    errors
-        Those of F̂ at the estimates; None for independent rows of equal weight.
     """
 
     def __init__(self, answers: Answers, p: Array) -> None:
@@ -52,12 +49,17 @@ class MixtureQuantiles:
                 self._limit(side * _PROBE * every, levels, side) for side in (-1, 1)
             ]
         found, *probes = self._cdf.crossings(wanted)
-        self.value, self.errors = found.value, None
-        # The design's standard errors over the binomial ones, for each limit.
-        self._inflation = np.ones((2, *levels.shape))
-        if probes:
-            self._inflation, self.errors = self._measure_design(found, *probes)
-        self.df = answers.degrees(self.errors)
+        self.value = found.value
+        self._design = self._measure_design(found, *probes) if probes else None
+
+    @property
+    def errors(self) -> StandardErrors | None:
+        """Return those of F̂ at the estimates; None for independent rows of equal weight."""
+        return None if self._design is None else self._design.result()[1]
+
+    @property
+    def df(self) -> Array:
+        return self._answers.degrees(self.errors)
 
     def _curve(self, found: Array, group: Array, t: Array) -> Array:
         """Return F̂'s limit at t standard errors."""
@@ -73,8 +75,11 @@ class MixtureQuantiles:
 
     def _measure_design(
         self, found: Crossed, lower: Crossed, upper: Crossed
-    ) -> tuple[Array, StandardErrors]:
-        """Take the design effect over both ends of each half of a provisional interval."""
+    ) -> Pending[tuple[Array, StandardErrors]]:
+        """Return the design's errors over the binomial ones, for each limit, and `errors`.
+
+        The design effect is taken over both ends of each half of a provisional interval.
+        """
         q = np.ma.getdata(found.value)
         values, at = [q, just_below(q)], [found.through, found.below]
         for probe, own in ((upper, upper.through), (lower, lower.below)):
@@ -82,15 +87,21 @@ class MixtureQuantiles:
             value = value if probe is upper else just_below(value)
             values.append(np.where(missing, values[-2], value))
             at.append(np.where(missing, at[-2], own))
-        errors = self._answers.at_most(np.hstack(values))
-        binomial = shares.binomial_variance(self._answers, np.dstack(at))
-        # Nothing lies just below −∞, so the error there was read at −∞ itself.
-        variance = errors.se**2 * (binomial > 0)
-        variance, binomial = (np.add(*np.hsplit(a, 2)) for a in (variance, binomial))
-        least = shares.least_effect(self._answers, errors)
-        effect = shares.design_effect(variance, binomial, least)
-        above, below = np.hsplit(np.sqrt(effect), 2)
-        return np.array([below, above]), errors.columns(slice(q.shape[1]))
+        answers, asked = self._answers, self._answers.at_most(np.hstack(values))
+        binomial = shares.binomial_variance(answers, np.dstack(at))
+
+        def measured() -> tuple[Array, StandardErrors]:
+            errors = asked.result()
+            # Nothing lies just below −∞, so the error there was read at −∞ itself.
+            variance = errors.se**2 * (binomial > 0)
+            own, plain = (np.add(*np.hsplit(a, 2)) for a in (variance, binomial))
+            effect = shares.design_effect(
+                own, plain, shares.least_effect(answers, errors)
+            )
+            above, below = np.hsplit(np.sqrt(effect), 2)
+            return np.array([below, above]), errors.columns(slice(q.shape[1]))
+
+        return Pending(measured)
 
     def limits_by_column(self, requests: Sequence[tuple[int, Array]]) -> list[Array]:
         """Do `limits` once for many requests: a place in p, and (groups, k) values of t."""
@@ -111,7 +122,9 @@ class MixtureQuantiles:
         estimate. It is masked where t is NaN, or if no value can be ruled out.
         """
         rounds = t.shape[1] // self._p.shape[1]
-        reach = t * np.where(t < 0, *np.tile(self._inflation, rounds))
+        reach = t
+        if self._design is not None:
+            reach = t * np.where(t < 0, *np.tile(self._design.result()[0], rounds))
         levels, value = (
             np.tile(self._p, rounds),
             np.tile(np.ma.getdata(self.value), rounds),

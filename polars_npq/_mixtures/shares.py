@@ -19,6 +19,7 @@ from polars_npq._inference.limits import wilson
 from polars_npq._inference.standard_errors import StandardErrors
 from polars_npq._mixtures.design import Design
 from polars_npq._mixtures.sizes import SampleSizes
+from polars_npq._rows.pending import Pending
 
 # Below this, a variance is the rounding of sums of weights.
 _NO_VARIANCE = 1e-24
@@ -132,9 +133,13 @@ class ShareEstimate(NamedTuple):
 
 
 def estimated(
-    found: TrueShares, errors: StandardErrors | None, df: Array
+    found: TrueShares,
+    asked: Pending[StandardErrors] | None,
+    degrees: Callable[[StandardErrors | None], Array],
 ) -> ShareEstimate:
     """Return shares with their errors, which are None for plain rows."""
+    errors = None if asked is None else asked.result()
+    df = degrees(errors)
     if errors is None:
         return ShareEstimate(
             found.value, np.sqrt(found.variance), df[:, None], found.limit

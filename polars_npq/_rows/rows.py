@@ -242,6 +242,8 @@ class Rows(ABC):
     transforms: tuple[Callable[[Batch], Batch], ...] = field(default=(), kw_only=True)
     # The same rows as `with_deferred` gives them. A `map` applies to both.
     deferred: Rows | None = field(default=None, kw_only=True)
+    # The requests of `fold_deferred` that have had no pass yet. Views share the list.
+    waiting: list[Any] = field(default_factory=list, kw_only=True)
 
     @abstractmethod
     def fold(self, fold: Fold[S]) -> S:

@@ -98,7 +98,7 @@ def test_scores_that_pool_the_groups(df, design):
             AtMost("y", np.zeros((1, 1)), pools=everyone),
         ]
         errors = ScoreErrors(parts, sampling, pooled=True)
-        found.append(errors.of(scores, pairs=[(0, 1), (0, 2), (1, 2)]))
+        found.append(errors.of(scores, pairs=[(0, 1), (0, 2), (1, 2)]).result())
         return Table({"done": np.zeros(1)})
 
     def recipe(dtypes):

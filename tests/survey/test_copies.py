@@ -48,7 +48,8 @@ def errors_of_totals(namespace, survey):
     def kernel(rows, sampling):
         by_copy = rows.map(lambda b: Batch(b.columns, b["copy"]), 3)
         design = ScoreErrors(by_copy, sampling, copy=np.arange(3))
-        found = design.of([Values(lambda b: [b["y"]], estimand="total")], skewness=True)
+        total = Values(lambda b: [b["y"]], estimand="total")
+        found = design.of([total], skewness=True).result()
         _, upper = of_mean(found, student_critical(0.95, found.df), 0.95)
         fields = {"se": found.se[:, 0], "upper": upper[:, 0]}
         return Table(fields, np.zeros(3, dtype=np.intp))

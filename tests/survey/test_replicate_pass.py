@@ -1,6 +1,7 @@
 """The one pass over the replicate weights, and the rows that only it sees."""
 
 import os
+from collections import Counter
 from itertools import count
 
 import numpy as np
@@ -16,7 +17,10 @@ from polars_npq._engine.spec.settings import parse_memory_limit
 from polars_npq._engine.streaming import lazy_source
 from polars_npq._engine.streaming.lazy_source import LazySource
 from polars_npq._engine.streaming.plans import plain_scan
-from tests.calls import CALLS, arguments, subject
+from polars_npq._rows.pending import fold_deferred
+from polars_npq._rows.pieces import PieceRows
+from polars_npq._rows.rows import Batch, Context, Fold
+from tests.calls import CALLS, DESIGN, arguments, subject
 from tests.forms import assert_same, in_every_form, partitioned, quietly, streamed
 
 c, Y = pl.col, npq.of("y")
@@ -167,6 +171,14 @@ NESTED = {
     "gini": Y.gini(),
     "other gini": npq.of("x").gini(),
 }
+TRUE = Y.randomized(**DESIGN)
+RANDOMIZED = {
+    "mean": TRUE.mean(),
+    "low": TRUE.cdf(TRUE.mean() / 2),
+    "ratio": TRUE.quantile(0.7) / TRUE.median(),
+    "yes": npq.of("s").randomized(npq.rr.warner(0.8)).mean(),
+    "by row": npq.of("s").randomized(npq.rr.warner(0.7 + c("x") / 100)).mean(),
+}
 
 
 @pytest.mark.parametrize(
@@ -176,6 +188,16 @@ NESTED = {
         ("compare", NESTED, {"sample": "s"}),
         ("quantile_interval", "y", {"p": [0.1, 0.5], "margins": True}),
         ("fractile_means", "y", {"x": "x", "k": 2, "ties": "split", "edges": "fixed"}),
+        (
+            "fractile_means",
+            "y",
+            {"x": "x", "k": 2, "controls": "s", "edges": "estimated"},
+        ),
+        ("fractile_means", "y", {"x": c("y") % 97, "k": 40, "controls": "s"}),
+        ("fractile_quantiles", "y", {"x": ["x", "y"], "k": 2, "edges": "estimated"}),
+        ("estimate", RANDOMIZED | NESTED, {}),
+        ("rr_quantile", "y", {"p": [0.3, 0.5], **DESIGN}),
+        ("tilt_quantiles", "y", {"sample": "s"}),
     ],
 )
 @pytest.mark.parametrize("form", [streamed, partitioned])
@@ -192,6 +214,23 @@ def test_replicates_are_read_once(form, method, first, options, monkeypatch):
     with quietly():
         getattr(namespace, method)(first, survey=SURVEY, by="g", **options).collect()
     assert sum(heights) == ROWS.height
+
+
+def test_sums_that_do_not_fit_together_take_a_pass_each():
+    batch = Batch({"y": np.arange(5.0)}, np.zeros(5, np.intp))
+    passes = []
+
+    def sums(budget):
+        context = Context({}, {}, budget, 10, whole_input=True)
+        wide = PieceRows(1, context, [lambda: passes.append(budget) or batch])
+        rows = PieceRows(1, context, [], deferred=wide)
+        total = Fold(lambda: np.zeros(1), lambda s, b: np.add(s, b["y"].sum(), out=s))
+        views = [rows.map(lambda b, k=k: b.take(b["y"] >= k)) for k in range(2, 6)]
+        asked = [fold_deferred(view, total, 100) for view in views]
+        return [each.result().item() for each in reversed(asked)]
+
+    assert sums(400) == sums(200) == sums(199) == [0, 4, 7, 9]
+    assert Counter(passes) == {400: 1, 200: 2, 199: 4}
 
 
 @pytest.mark.parametrize("limit", ["1MB", "1GB"])

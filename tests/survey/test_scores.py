@@ -57,7 +57,7 @@ def errors_of(namespace, survey, counts=None, coefficients=None):
         pairs = {"pairs": [(0, 2)]}
         if coefficients is None:
             pairs = {"pairs": PAIRS, "across": PAIRS, "other": np.array([1, 0])}
-        found.append(design.of(scores, **pairs, skewness=True))
+        found.append(design.of(scores, **pairs, skewness=True).result())
         return Table({"done": np.zeros(1)})
 
     def recipe(dtypes):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -88,8 +89,8 @@ class StreamedRows(Rows):
                 yield result
         except IndexError:
             # Rows that an earlier pass never saw may fall outside a kernel's tables.
-            if self.transforms:
-                replace(self, transforms=()).fold(Fold(tuple, lambda *_: None))
+            if consume is not _drain:
+                list(replace(self, transforms=())._pass(_drain, at_once))
             raise
         self.confirm(total)
 
@@ -146,6 +147,10 @@ class StreamedRows(Rows):
 
     def keep(self, batches: Iterable[Batch]) -> Rows:
         return kept_rows(self, batches)
+
+
+def _drain(frames: Iterator[Any], split: Split) -> None:
+    deque(chain.from_iterable(map(split, frames)), 0)
 
 
 def _collect(batches: Iterator[Batch], room: int) -> Batch:

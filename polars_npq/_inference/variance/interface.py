@@ -11,6 +11,7 @@ import numpy as np
 from polars_npq._base.types import Array
 from polars_npq._inference.variance.tallies import Layout
 from polars_npq._inference.variance.totals import Totals
+from polars_npq._rows.pending import Pending
 
 
 class Degrees(NamedTuple):
@@ -53,8 +54,8 @@ class Variance(ABC):
         """Return the cells of all the tables in which a score is summed."""
         return len(self.layout.group)
 
-    def prepare(self, all_totals: Sequence[Totals]) -> None:  # noqa: B027
-        """Make any pass of its own."""
+    def prepare(self, all_totals: Sequence[Totals]) -> Pending[None] | None:  # noqa: B027
+        """Make any pass of its own, or ask for one that must end before the rest is called."""
 
     @abstractmethod
     def covariance(self, pairs: Pairs, products: Array | None) -> Array:

@@ -15,6 +15,7 @@ from polars_npq._inference.variance.pools import Pools
 from polars_npq._inference.variance.scores import Domain, Scores
 from polars_npq._inference.variance.tallies import SLOT_BYTES, seen_by
 from polars_npq._rows.deferred import Block, Deferred
+from polars_npq._rows.pending import Pending, fold_deferred
 from polars_npq._rows.rows import WEIGHT, WORKING_COPIES, Batch, Fold, Rows
 
 # So many weights are copied at a time, into a block that stays in the cache. Under a
@@ -36,13 +37,12 @@ def replicate_sums(
     replication: Replication,
     all_scores: Sequence[Scores],
     domains: Sequence[tuple[Domain | None, Pools]],
-) -> Replicated:
+) -> Pending[Replicated]:
     """Multiply each block of the replicates by a matrix of the scores by slot."""
     count, n_groups = len(replication.scale), rows.n_groups
     shapes = [(s.shape[0], (n_groups + 1) * s.shape[1]) for s in all_scores]
     starts = offsets_of(np.prod(shapes, axis=1))
     firsts = offsets_of(np.array([pools.size for _, pools in domains]))
-    rows.reserve(starts[-1] * count * SLOT_BYTES)
     room, names = rows.context.budget // WORKING_COPIES, rows.context.names
     block_rows = max(
         min(_BLOCK_ENTRIES, room // _ENTRY_BYTES) // count, _LEAST_BLOCK_ROWS
@@ -92,15 +92,19 @@ def replicate_sums(
                 for owner in open_:
                     patterns.add(owner, hashed, block, unit[span], weight[span])
 
-    sums, patterns = rows.with_deferred().fold(
-        Fold(
-            lambda: (np.zeros((spare + 1, count)), Patterns(firsts[-1], count, room)),
-            add,
-            lambda a, b: (a[0] + b[0], a[1].merge(b[1])),
-        )
+    fold = Fold(
+        lambda: (np.zeros((spare + 1, count)), Patterns(firsts[-1], count, room)),
+        add,
+        lambda a, b: (a[0] + b[0], a[1].merge(b[1])),
     )
-    tables = zip(np.split(sums[:spare], starts[1:-1]), shapes, strict=True)
-    return Replicated([t.T.reshape(count, *shape) for t, shape in tables], patterns)
+    asked = fold_deferred(rows, fold, spare * count * SLOT_BYTES)
+
+    def finish() -> Replicated:
+        sums, patterns = asked.result()
+        tables = zip(np.split(sums[:spare], starts[1:-1]), shapes, strict=True)
+        return Replicated([t.T.reshape(count, *shape) for t, shape in tables], patterns)
+
+    return Pending(finish)
 
 
 def _check_finite(block: Block, used: Array, names: Mapping[str, str]) -> None:

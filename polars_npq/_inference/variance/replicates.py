@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,10 +14,11 @@ from polars_npq._inference.variance.independent import degrees_of_rows, skewness
 from polars_npq._inference.variance.interface import Degrees, Pairs, Variance
 from polars_npq._inference.variance.patterns import Clustering
 from polars_npq._inference.variance.pools import Pools
-from polars_npq._inference.variance.replicate_sums import replicate_sums
+from polars_npq._inference.variance.replicate_sums import Replicated, replicate_sums
 from polars_npq._inference.variance.scores import Domain
 from polars_npq._inference.variance.tallies import Layout, group_sizes
 from polars_npq._inference.variance.totals import Totals
+from polars_npq._rows.pending import Pending
 from polars_npq._rows.rows import Rows
 
 # The share of bootstrap replicates that may be left out of a domain.
@@ -57,20 +59,23 @@ class Replicates(Variance):
         self._rows, self._replication = rows, replication
         self.layout = Layout(lambda b: b.group, np.arange(rows.n_groups), scale)
         # The (pools, m, replicates) gaps, times the roots of their scales.
-        self._gaps: dict[Totals, Array] = {}
-        self._clustering: dict[Totals, Clustering] = {}
-        self._troubles: dict[Totals, dict[str, Array]] = {}
+        self._gaps = WeakKeyDictionary[Totals, Array]()
+        self._clustering = WeakKeyDictionary[Totals, Clustering]()
+        self._troubles = WeakKeyDictionary[Totals, dict[str, Array]]()
 
-    def prepare(self, all_totals: Sequence[Totals]) -> None:
+    def prepare(self, all_totals: Sequence[Totals]) -> Pending[None]:
         own = self._domains(all_totals)
         domains = list(dict.fromkeys(own.values()))
         all_scores = [totals.scores for totals in all_totals]
-        found = replicate_sums(self._rows, self._replication, all_scores, domains)
-        clustering = found.patterns.clustering(self._replication.scale)
+        asked = replicate_sums(self._rows, self._replication, all_scores, domains)
         firsts = offsets_of(np.array([pools.size for _, pools in domains]))
-        for totals, table in zip(all_totals, found.tables, strict=True):
-            index = domains.index(own[totals])
-            span = slice(firsts[index], firsts[index + 1])
+        spans = {t: slice(*firsts[domains.index(own[t]) :][:2]) for t in all_totals}
+        return Pending(lambda: self._take(asked.result(), spans))
+
+    def _take(self, found: Replicated, spans: dict[Totals, slice]) -> None:
+        """`spans` says which of the patterns' domains each has."""
+        clustering = found.patterns.clustering(self._replication.scale)
+        for (totals, span), table in zip(spans.items(), found.tables, strict=True):
             self._clustering[totals] = Clustering(*(a[span] for a in clustering))
             by_group = totals.scores.sums(table, totals.own.of)
             held, sums = (totals.own.sum(np.moveaxis(a, 0, -1)) for a in by_group)

@@ -145,7 +145,7 @@ class Fits:
         )
         self._errors = design.of(
             bundles, pairs=pairs, across=across, other=other, skewness=True, simple=deff
-        )
+        ).result()
 
     def _parts(
         self, node: Node, proportions: Sequence[Leaf], ratio: bool

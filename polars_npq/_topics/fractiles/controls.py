@@ -24,9 +24,10 @@ from polars_npq._arrays.orthogonal import Orthogonal, orthogonal
 from polars_npq._arrays.running import Segments
 from polars_npq._arrays.segments import Adder, offsets_of
 from polars_npq._base.types import Array
-from polars_npq._inference.standard_errors import ScoreErrors
+from polars_npq._inference.standard_errors import ScoreErrors, StandardErrors
 from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._inference.variance.scores import Values
+from polars_npq._rows.pending import Pending
 from polars_npq._rows.rows import Batch, Fold, Rows
 from polars_npq._topics.fractiles.cells import FractileCells, regrouped, sums
 
@@ -212,6 +213,7 @@ class Regression:
             first, second = (a / self._total[:, None, None] for a in (first, second))
         mean = np.nan_to_num(first / weight[..., None])
         self._weight, self._cell_mean = weight, mean[..., :-1]
+        self._cell_y = mean[..., -1] + with_y.centre[-1, :, None]
         self._mean = first.sum(axis=1)[:, :-1]
         return second - first.swapaxes(1, 2) @ mean, np.einsum("gii->gi", second)[
             :, :-1
@@ -222,6 +224,8 @@ class Regression:
         inverse, filled = found.inverse(), self._weight > 0
         apart = (self._cell_mean - self._mean[:, None]) * filled[..., None]
         self._slopes, self._pull = (inverse @ with_y)[..., 0], apart @ inverse
+        effect = (apart * self._slopes[:, None]).sum(axis=2)
+        self._fitted = np.where(filled, self._cell_y - effect, np.nan)
         self._parameters = (found.left > 0).sum(axis=1) + filled.sum(axis=1)
         self._cells.input.warn(found.inseparable(apart), _INSEPARABLE)
 
@@ -283,16 +287,18 @@ class Regression:
         return cells.rows.map(adjust)
 
     def standard_errors(
-        self, adjusted: Rows, mean: Array, n: Array, sampling: SurveyDesign | None
+        self,
+        adjusted: Rows,
+        plain: Pending[StandardErrors],
+        sampling: SurveyDesign | None,
     ) -> Array:
-        """Return the errors of the cells' means in the `adjusted` rows; `n` is by cell."""
-        group, n = self._cells.group, self._cells.total(n)
-
-        if sampling is None:
+        """Return the errors of the `adjusted` cells' means, given those for known slopes."""
+        variance = None if sampling is None else self._by_design(adjusted, sampling)
+        group, means = self._cells.group, plain.result()
+        n = self._cells.total(means.n[:, 0])
+        if variance is None:
             inflation = n / (n - self._parameters)
-            variance = self._sandwich(adjusted, mean) * inflation[:, None]
-        else:
-            variance = self._by_design(adjusted, mean, sampling)
+            variance = self._sandwich(adjusted, means.value[:, 0]) * inflation[:, None]
         se = np.sqrt(np.maximum(variance, 0))[group, self._place]
         return np.where((n > self._parameters)[group], se, np.nan)
 
@@ -317,11 +323,11 @@ class Regression:
             + (pull @ meat * pull).sum(axis=2)
         )
 
-    def _by_design(self, rows: Rows, mean: Array, sampling: SurveyDesign) -> Array:
+    def _by_design(self, rows: Rows, sampling: SurveyDesign) -> Array:
         """Return the design's variances of what the rows add to each mean."""
         columns, group, place = self._columns, self._cells.group, self._place
         pull, own = self._pull, np.nan_to_num(1 / self._weight, posinf=0)[group, place]
-        cell_mean = self._cell_mean[group, place]
+        cell_mean, mean = self._cell_mean[group, place], self._fitted[group, place]
 
         def added(batch: Batch, places: range) -> Iterator[Array]:
             cell, terms = batch["cell"], columns.terms(batch)
@@ -339,8 +345,8 @@ class Regression:
         design, found = ScoreErrors(rows, sampling, total_weight=self._total), []
         for start in range(0, self._places, _CELLS_PER_PASS):
             some = range(start, min(start + _CELLS_PER_PASS, self._places))
-            found.append(design.of([Values(partial(added, places=some), len(some))]).se)
-        return np.hstack(found) ** 2
+            found.append(design.of([Values(partial(added, places=some), len(some))]))
+        return np.hstack([each.result().se for each in found]) ** 2
 
 
 def _share_of_group(batch: Batch, _cell: Array, total: Array) -> Array:

@@ -8,7 +8,7 @@ time, so that their effects cannot cancel.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -16,8 +16,9 @@ import numpy as np
 from polars_npq._base.types import Array
 from polars_npq._inference.distributions import normal_critical, student_critical
 from polars_npq._inference.intervals import both_sides, level_errors
-from polars_npq._inference.standard_errors import ScoreErrors
+from polars_npq._inference.standard_errors import ScoreErrors, StandardErrors
 from polars_npq._inference.variance.design import SurveyDesign
+from polars_npq._rows.pending import Pending
 from polars_npq._topics.fractiles.cells import FractileCells, Level
 from polars_npq._topics.fractiles.splits import Cuts
 
@@ -50,13 +51,30 @@ def gap(high: Array, low: Array) -> Array:
     return np.where(masked, np.nan, np.where(a == b, 0, a - b))
 
 
+def edge_errors(
+    cells: FractileCells, sampling: SurveyDesign | None
+) -> list[Pending[StandardErrors] | None]:
+    """Ask for the errors of F at each covariate's cuts; None where they are binomial."""
+
+    def of(level: Level, x: str) -> Pending[StandardErrors] | None:
+        distribution, shares = level.distribution, level.split.cuts.shares()
+        if not (distribution.weighted and shares.size):
+            return None
+        filled = np.nan_to_num(shares, nan=0.5)
+        marks = np.ma.getdata(distribution.quantile(filled))
+        design = ScoreErrors(level.parents, sampling, total_weight=distribution.weight)
+        return design.at_most(x, both_sides(marks), centre=np.tile(filled, 2))
+
+    return [of(level, f"x.{j}") for j, level in enumerate(cells.levels)]
+
+
 def drift(
     cells: FractileCells,
     estimate: Array,
     again: Callable[[FractileCells], Array],
     confidence: Array,
     crowded: Array,
-    sampling: SurveyDesign | None,
+    asked: Sequence[Pending[StandardErrors] | None],
 ) -> Drift:
     """Move the cuts, and see what `again` makes of the (cells, m) `estimate`.
 
@@ -67,7 +85,7 @@ def drift(
     if crowded.all():
         return Drift(squares, jumps)
     for j, level in enumerate(cells.levels):
-        shares, reach, heaped = _reach(level, f"x.{j}", confidence, sampling)
+        shares, reach, heaped = _reach(level, confidence, asked[j])
         change = np.zeros_like(squares)
         for moved in (shares - reach, shares + reach):
             recut = cells.recut(j, Cuts(level.split.cuts.k, np.sort(moved.clip(0, 1))))
@@ -91,16 +109,13 @@ def drift(
 
 
 def _reach(
-    level: Level, x: str, confidence: Array, sampling: SurveyDesign | None
+    level: Level, confidence: Array, asked: Pending[StandardErrors] | None
 ) -> tuple[Array, Array, Array]:
     """Return the cuts, their t·s, and whether a value within that weighs more than s."""
     distribution, shares = level.distribution, level.split.cuts.shares()
-    if distribution.weighted and shares.size:
-        filled = np.nan_to_num(shares, nan=0.5)
-        marks = np.ma.getdata(distribution.quantile(filled))
-        design = ScoreErrors(level.parents, sampling, total_weight=distribution.weight)
-        errors = design.at_most(x, both_sides(marks), centre=np.tile(filled, 2))
-        error = np.maximum(*level_errors(errors, filled))
+    if asked is not None:
+        errors = asked.result()
+        error = np.maximum(*level_errors(errors, np.nan_to_num(shares, nan=0.5)))
         t = student_critical(confidence[:, None], errors.df[:, :1])
     else:
         error = np.sqrt(shares * (1 - shares) / distribution.n[:, None])

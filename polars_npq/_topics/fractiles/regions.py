@@ -203,9 +203,8 @@ def weigh_below(
             for chance in _net(batch, partial(chance_below, step=step)):
                 yield from (chance, chance)
 
-    errors = ScoreErrors(cells.rows, sampling).of(
-        [Values(below, 2 * m, estimand="quantile")]
-    )
+    scores = Values(below, 2 * m, estimand="quantile")
+    errors = ScoreErrors(cells.rows, sampling).of([scores]).result()
     share = errors.value.clip(0, 1)
     variances = np.nan_to_num([errors.se**2 * errors.n_effective, share * (1 - share)])
     pooled = np.array([cells.total(each)[cells.group] for each in variances])

@@ -19,6 +19,7 @@ from polars_npq._inference.limits import bonferroni, mean_troubles, of_mean
 from polars_npq._inference.standard_errors import ScoreErrors, StandardErrors
 from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._inference.variance.scores import Estimand, Values
+from polars_npq._rows.pending import Pending
 from polars_npq._rows.results import Table, null_where
 from polars_npq._rows.rows import Rows
 from polars_npq._topics.fractiles.cells import (
@@ -35,7 +36,7 @@ from polars_npq._topics.fractiles.conformal import (
     rows_needed,
 )
 from polars_npq._topics.fractiles.controls import Controls, Regression, check_size
-from polars_npq._topics.fractiles.edges import Drift, Edges, drift, gap
+from polars_npq._topics.fractiles.edges import Drift, Edges, drift, edge_errors, gap
 
 _NULL = "a confidence limit is null, because "
 _ONE_ROW = f"{_NULL}a cell has just one row; choose fewer groups"
@@ -81,6 +82,8 @@ def quantile_table(
     first, extremes = cells.rows.fold(sizes.beside(cells.extremes()))
     levels = limits.levels(cells.total(first.n > 0) * len(p))
     distribution = Distribution(cells.rows, "y", rows.weight, first)
+    estimated = limits.edges == "estimated" and first.n.any()
+    edges = edge_errors(cells, limits.sampling) if estimated else []
     found = intervals(
         cells.rows,
         distribution,
@@ -100,8 +103,8 @@ def quantile_table(
         moved = Distribution(recut.rows, "y", rows.weight)
         return quantiles(moved, p, plain, resolution)
 
-    if limits.edges == "estimated" and first.n.any():
-        moves = drift(cells, found.quantile, again, levels, crowded, limits.sampling)
+    if estimated:
+        moves = drift(cells, found.quantile, again, levels, crowded, edges)
         found = _widened(found, moves, cells)
     if conformal:
         found = found._replace(quantile=conformal_quantiles(cells, distribution, p))
@@ -170,10 +173,19 @@ def mean_table(
     outcomes = cells.rows if fit is None else fit.adjusted(cells).precomputed()
     proportion = _proportions(cells, y_range) & (fit is None)
     estimand: Estimand = "proportion" if proportion.any() else "mean"
-    errors = _mean_of("y", outcomes, sampling, weight, estimand)
+    asked = _mean_of("y", outcomes, sampling, weight, estimand)
+    estimated, lift = limits.edges == "estimated" and weight.any(), None
+    edges = edge_errors(cells, sampling) if estimated else []
+    if estimated and fit is not None:
+        # The controls' means are estimated too, and their error lifts all cells alike.
+        whole = outcomes.map(
+            partial(regrouped, group_of_cell=cells.group), rows.n_groups
+        )
+        lift = _mean_of("effect", whole, sampling, cells.total(weight))
+    adjusted = None if fit is None else fit.standard_errors(outcomes, asked, sampling)
+    errors = asked.result()
     mean, se, n = errors.value, errors.se, errors.n[:, 0]
-    if fit is not None:
-        adjusted = fit.standard_errors(outcomes, mean[:, 0], n, sampling)
+    if adjusted is not None:
         se = np.where(np.isnan(se), np.nan, adjusted[:, None])
 
     levels, crowded = limits.levels(cells.total(n > 0)), cells.crowded(n)
@@ -186,15 +198,11 @@ def mean_table(
     )
     _warn_of_means(cells, errors, saturated, proportion, crowded)
 
-    if limits.edges == "estimated" and weight.any():
-        moves = drift(cells, mean, partial(_means, fit), levels, crowded, sampling)
-        if fit is not None:
-            # The controls' means are estimated too, and their error lifts all cells alike.
-            whole = outcomes.map(
-                partial(regrouped, group_of_cell=cells.group), rows.n_groups
-            )
-            lift = _mean_of("effect", whole, sampling, cells.total(weight)).se
-            moves = moves._replace(squares=moves.squares + (t * lift[cells.group]) ** 2)
+    if estimated:
+        moves = drift(cells, mean, partial(_means, fit), levels, crowded, edges)
+        if lift is not None:
+            reach = t * lift.result().se[cells.group]
+            moves = moves._replace(squares=moves.squares + reach**2)
         half, se = moves.added_to(half), moves.added_to(t * se).mean(axis=0) / t
 
     lower, upper = mean - half[0], mean + half[1]
@@ -224,7 +232,7 @@ def _mean_of(
     sampling: SurveyDesign | None,
     weight: Array,
     estimand: Estimand = "mean",
-) -> StandardErrors:
+) -> Pending[StandardErrors]:
     design = ScoreErrors(rows, sampling, total_weight=weight)
     return design.of([Values(lambda b: [b[name]], estimand=estimand)], skewness=True)
 

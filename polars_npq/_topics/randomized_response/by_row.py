@@ -30,10 +30,11 @@ def distribution_table(
     """Work out F̂ at each possible answer, and read any other values off those."""
     answers, values = Answers(rows, question), np.sort(question.decoy[0])
     events = [by_row.comparing(question, np.less_equal, each) for each in values[:-1]]
-    found = [
+    asked = [
         by_row.estimate_events(answers, events[j : j + _VALUES_AT_ONCE], "quantile")
         for j in range(0, len(events), _VALUES_AT_ONCE)
     ]
+    found = [each.result() for _, each in asked]
     # Below the first answer F̂ is 0, and at the last it is 1.
     blank, none = answers.blank[:, None], 0 * found[0].se[:, :1]
     unbiased = np.hstack([blank, *(each.value for each in found), blank + 1])

@@ -77,7 +77,7 @@ def distribution_table(
         return TableInPieces(_tables(answers, _every_value(answers), half, details))
     points, blank = np.tile(at, (rows.n_groups, 1)), answers.blank[:, None]
     found, highest = SignedCdf(answers, points).at_points()
-    errors = None if answers.plain else answers.at_most(points)
+    errors = None if answers.plain else answers.at_most(points).result()
     se = (
         np.sqrt(shares.binomial_variance(answers, found))
         if errors is None
@@ -151,7 +151,7 @@ def _under_design(answers: Answers, values: Rows) -> Iterator[Batch]:
         )
         thresholds = np.zeros(shape, dtype=batch["value"].dtype)
         thresholds[batch.group, place] = batch["value"]
-        errors = answers.at_most(thresholds)
+        errors = answers.at_most(thresholds).result()
         se = errors.se[batch.group, place] + batch.of(answers.blank)
         df = answers.degrees(errors).take(batch.group)
         yield Batch({**batch.columns, "se": se, "df": df}, batch.group)

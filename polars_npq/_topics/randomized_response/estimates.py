@@ -36,7 +36,7 @@ def estimate_table(
     if callable(statistic):
         found = kernel_statistic(answers, statistic, degree, unbiased=unbiased)
     elif statistic == "mean":
-        found = mean(answers)
+        found = mean(answers).estimate.result()
     else:
         found = pair_statistic(answers, statistic, unbiased=unbiased)
     t = student_critical(confidence, found.df)

@@ -93,7 +93,9 @@ def joint_table(
             pairs = zip(question.columns, point, strict=True)
             yield np.all([batch[name] <= limit for name, limit in pairs], axis=0) * 1.0
 
-    errors = answers.errors(lambda each: each.of([Values(at_or_below, len(at[0]))]))
+    errors = answers.errors(
+        lambda each: each.of([Values(at_or_below, len(at[0]))])
+    ).result()
     se = errors.se
     blank = answers.blank[:, None]
     fields = curve_fields(unbiased + blank, highest + blank, np.array(np.nan))

@@ -35,7 +35,9 @@ _KENDALL_ROW_BYTES = 400
 def from_averages(answers: Answers, value: Array, rows: Rows, degree: int) -> Estimate:
     """Return an estimate with the error (3.24), from the samples' rows and their `h`."""
     scores = Values(lambda batch: [batch["h"]])
-    errors = answers.errors(lambda each: each.of([scores], skewness=True), rows)
+    errors = answers.errors(
+        lambda each: each.of([scores], skewness=True), rows
+    ).result()
     errors = replace(errors, se=degree * errors.se)
     return nearly_normal(answers, value[:, None], errors)
 

@@ -169,7 +169,8 @@ class Sandwich:
                 self._domains, by_sample, strict=True
             )
         ]
-        found, m = self._errors.of([scores, *shares], pairs=pairs), shares[0].m
+        found = self._errors.of([scores, *shares], pairs=pairs).result()
+        m = shares[0].m
         starts = scores.m + m * np.arange(len(shares))
         plain = [found.columns(slice(start, start + m)) for start in starts]
         rows, fitted = self._chances, self._fit.fitted

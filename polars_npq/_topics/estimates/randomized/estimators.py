@@ -18,6 +18,8 @@ from polars_npq._mixtures.means import Estimate
 from polars_npq._mixtures.quantiles import MixtureQuantiles
 from polars_npq._mixtures.shares import SampleShares, TrueShares
 from polars_npq._mixtures.sizes import SampleSizes
+from polars_npq._rows.pending import Pending
+from polars_npq._topics.estimates.randomized.recorded import Recorded
 from polars_npq._topics.estimates.statistics.data import Data
 from polars_npq._topics.estimates.statistics.estimators import (
     Cases,
@@ -50,7 +52,11 @@ class _WorkedOut(Estimator):
     """Its limits are those of an `rr_` method. Its score gives only the correlations."""
 
     term: Term
-    df: Array
+    recorded: Recorded
+
+    @property
+    @abstractmethod
+    def df(self) -> Array: ...
 
     @property
     def score(self) -> Score:
@@ -65,22 +71,36 @@ class _WorkedOut(Estimator):
     def reasons(
         self, cases: Cases, lacking: Array, sampling: SurveyDesign | None
     ) -> dict[str, Array]:
-        return {_NO_LIMIT: lacking}
+        # Some of these come with the errors, and so after the fit.
+        troubles = {why: cases.of(mask) for why, mask in self.recorded.troubles.items()}
+        return {_NO_LIMIT: lacking} | troubles
 
 
 @dataclass(frozen=True)
 class MixtureMeanEstimator(_WorkedOut, SmoothEstimator):
-    found: Estimate
+    found: Pending[Estimate]
+
+    @property
+    def df(self) -> Array:
+        return self.found.result().df
 
     def own(self, errors: StandardErrors, group: Array) -> StandardErrors:
-        return replace(super().own(errors, group), se=self.found.se[group])
+        return replace(super().own(errors, group), se=self.found.result().se[group])
 
     def limits(self, cases: Cases) -> tuple[Array, Array]:
         grid = self._grid(cases)
-        lower, upper = self.found.limits(
+        lower, upper = self.found.result().limits(
             grid.by_group(cases.t), grid.by_group(cases.confidence)
         )
         return grid.by_case(lower), grid.by_case(upper)
+
+    def reasons(
+        self, cases: Cases, lacking: Array, sampling: SurveyDesign | None
+    ) -> dict[str, Array]:
+        own = {
+            why: cases.of(mask) for why, mask in self.found.result().troubles.items()
+        }
+        return super().reasons(cases, lacking, sampling) | own
 
 
 @dataclass(frozen=True)
@@ -88,6 +108,10 @@ class MixtureQuantileEstimator(_WorkedOut):
     found: MixtureQuantiles
     column: int
     stepped: ClassVar[bool] = True
+
+    @property
+    def df(self) -> Array:
+        return self.found.df[:, None]
 
     async def moved(self, cases: Cases, position: Array) -> Array:
         grid = self._grid(cases)

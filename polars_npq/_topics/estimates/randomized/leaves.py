@@ -55,15 +55,8 @@ class RandomizedMean(Mean):
         term: Term = partial(by_row.answer_score, recorded.question)
         if not answers.design.by_row:
             term = recorded.score(self.y, answers.means[0].T)
-        return MixtureMeanEstimator(
-            self.y,
-            term,
-            found.df,
-            found,
-            value=found.value + answers.blank[:, None],
-            troubles=recorded.troubles
-            | {k: v[:, 0] for k, v in found.troubles.items()},
-        )
+        value = found.value + answers.blank[:, None]
+        return MixtureMeanEstimator(self.y, term, recorded, found.estimate, value=value)
 
 
 @dataclass(frozen=True)
@@ -81,11 +74,10 @@ class RandomizedQuantile(Quantile):
         return MixtureQuantileEstimator(
             y,
             recorded.score(above, await ask(recorded.means, above)),
-            found.df[:, None],
+            recorded,
             found,
             j,
             value=value[:, None],
-            troubles=recorded.troubles,
         )
 
 

@@ -90,7 +90,9 @@ class Recorded:
             return None
         errors = None
         if not answers.plain:
-            errors = answers.at_most(np.zeros((len(answers.n), 1)), "proportion")
+            errors = answers.at_most(
+                np.zeros((len(answers.n), 1)), "proportion"
+            ).result()
         return answers.mean_degrees(errors)
 
     @cached_property
