@@ -23,9 +23,9 @@ _CODE = "__npq_code"
 # in all and for each row.
 _MOST_SLOTS = 1 << 22
 _SLOTS_PER_ROW = 16
-# The rows whose keys are learnt first. They serve if most of them are repeats.
-_SAMPLE = 1 << 14
-_LEAST_REPEATS = 4
+_SPARE_SLOTS = 1 << 14
+# Keys are learnt from a sample of so many rows, if it has at most so many distinct ones.
+_SAMPLES = {1 << 11: 1 << 7, 1 << 14: 1 << 12}
 _WIDE = (pl.UInt64, pl.Int128, pl.UInt128)
 
 
@@ -84,7 +84,7 @@ def positions(keys: pl.DataFrame, among: pl.DataFrame) -> Array:
 
 
 def _fits_a_table(size: int, n: int) -> bool:
-    return size <= min(_MOST_SLOTS, _SLOTS_PER_ROW * n + _SAMPLE)
+    return size <= min(_MOST_SLOTS, _SLOTS_PER_ROW * n + _SPARE_SLOTS)
 
 
 def _tabulated(digit: _Digit, n: int) -> tuple[Array, Array, Array]:
@@ -170,11 +170,12 @@ def _counted(column: pl.Series) -> _Digit | None:
 def _hashed(column: pl.Series) -> _Digit:
     """Number any values. Those that a sample shows are found without a join."""
     n = len(column)
-    if n > _SAMPLE and not column.dtype.is_nested():
-        known = column[np.random.default_rng(0).integers(n, size=_SAMPLE)].unique()
-        if len(known) * _LEAST_REPEATS <= _SAMPLE:
-            # In key order, these codes are often final already.
-            return _guessed(column, known.sort(nulls_last=True).rechunk())
+    if n > max(_SAMPLES) and not column.dtype.is_nested():
+        for size, most in _SAMPLES.items():
+            known = column[np.random.default_rng(0).integers(n, size=size)].unique()
+            if len(known) <= most:
+                # In key order, these codes are often final already.
+                return _guessed(column, known.sort(nulls_last=True).rechunk())
     return _stored(*_by_join(column))
 
 
