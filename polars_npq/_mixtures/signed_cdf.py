@@ -17,6 +17,7 @@ from polars_npq._arrays.running import Segments
 from polars_npq._arrays.segments import add_at, groups_of, search, segment_starts, widen
 from polars_npq._arrays.sorting import sort_rows
 from polars_npq._base.errors import OverBudgetError
+from polars_npq._base.threads import in_slices, parallel_map
 from polars_npq._base.types import Array
 from polars_npq._ecdf import ladders
 from polars_npq._ecdf.grids import Grid, RangeGrid
@@ -29,6 +30,8 @@ from polars_npq._rows.rows import WORKING_COPIES, Batch, Fold, Rows
 _ROW_BYTES = 32
 # A step's fields for each part, and the bounds made from them.
 _STEP_BYTES = 64
+# A bucket costs about this many times as much here as in a plain distribution.
+_COARSER = 4
 # Sorting more than this share of the rows costs more than the passes that it saves.
 _WORTH_OPENING = 1 / 16
 
@@ -71,8 +74,13 @@ class SignedSteps:
     def path(self, coefficients: Array) -> Path:
         groups = Segments(self.group)
         offsets = np.append(groups.starts, len(self.group))
-        sums = [amount(running_mass(mass.copy(), offsets)) for mass in self.mass]
-        through = np.array([each / groups.spread(each[groups.ends]) for each in sums])
+        through = np.empty(self.mass.shape)
+
+        def accumulate(part: int) -> None:
+            sums = amount(running_mass(self.mass[part].copy(), offsets))
+            np.divide(sums, groups.spread(sums[groups.ends]), out=through[part])
+
+        parallel_map(accumulate, range(len(through)))
         below = np.roll(through, 1, axis=1)
         below[:, groups.starts] = 0
         return Path(self.group, self.single, below, through, coefficients)
@@ -103,17 +111,25 @@ class _SignedTerms:
             self.rows.n_groups,
         )
         group = groups_of(offsets)
-        is_new = segment_starts(group, values)
-        step, size = np.cumsum(is_new) - 1, np.count_nonzero(is_new)
+        starts = np.flatnonzero(segment_starts(group, values))
         own = rows.columns.get("mass", np.ones(len(rows)))
-        mass = np.zeros(self.n_parts * size, dtype=np.complex128)
-        place = both(rows[PART], extra[PART]).take(order) * size + step
-        np.add.at(mass, place, to_mass(both(own, extra["mass"]).take(order)))
-        asked = np.zeros(size, dtype=bool)
-        asked[step[both(np.zeros(len(rows), dtype=bool), extra["asked"])[order]]] = True
-        group, single = group[is_new], np.ones(size, dtype=bool)
-        by_part = mass.reshape(self.n_parts, size)
-        return SignedSteps(group, by_part, single, values[is_new], asked, group)
+        weight, part = both(own, extra["mass"]), both(rows[PART], extra[PART])
+        mass = np.empty((self.n_parts, len(order)), dtype=np.complex128)
+
+        def gather(span: slice) -> None:
+            is_of = part.take(order[span]) == np.arange(self.n_parts)[:, None]
+            np.multiply(to_mass(weight.take(order[span])), is_of, out=mass[:, span])
+
+        in_slices(gather, len(order))
+        asked = np.zeros(len(order), dtype=bool)
+        if extra["asked"].any():
+            asked = both(asked[: len(rows)], extra["asked"])[order]
+        if len(starts) < len(order):
+            mass, asked = (
+                np.add.reduceat(a, starts, -1, a.dtype) for a in (mass, asked)
+            )
+            group, values = group[starts], values[starts]
+        return SignedSteps(group, mass, np.ones(len(group), bool), values, asked, group)
 
     def bucket_steps(self, grid: Grid) -> tuple[SignedSteps, _SignedTerms]:
         size, n_parts = self.rows.n_groups * grid.width, self.n_parts
@@ -201,7 +217,8 @@ class SignedCdf:
                 return terms.sorted_steps(), terms
         sample = self._answers.first_pass.sample
         by_group = Batch(sample.columns, sample.group // self._n_rows.shape[1])
-        return terms.bucket_steps(ladders.first_grid(terms.rows, n, by_group))
+        grid = ladders.first_grid(terms.rows, n // _COARSER, by_group)
+        return terms.bucket_steps(grid)
 
     def reaching(self, levels: Array) -> Crossing:
         """Return the question of where F̂ itself first reaches some levels."""
@@ -305,7 +322,10 @@ def _crossed(steps: SignedSteps, path: Path, crossing: Crossing) -> Crossed:
     below, through = np.zeros((2, len(steps.mass), *found.shape))
     # Adding zero turns -0.0 into 0.0.
     value[found] = steps.value[place] + value.dtype.type(0)
-    below[:, found], through[:, found] = path.below[:, place], path.through[:, place]
+    for shares, own in zip(
+        (*below, *through), (*path.below, *path.through), strict=True
+    ):
+        shares[found] = own.take(place)
     return Crossed(null_where(~found, value), below, through)
 
 
