@@ -13,7 +13,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import polars_npq as npq
-from polars_npq._engine.streaming import lazy_source, plans
+from polars_npq._engine.streaming import lazy_source, plans, windows
 from polars_npq._engine.streaming.frame_store import held_bytes, stored
 from polars_npq._rows import temp_store
 from tests.calls import EVERY_CALL, typical
@@ -138,7 +138,7 @@ def test_a_file_rewritten_between_passes_is_noticed(tmp_path, monkeypatch):
 def test_a_file_replaced_within_a_pass_is_noticed(
     tmp_path, monkeypatch, kind, method, form
 ):
-    df, collected = typical(), lazy_source._collected
+    df, collected = typical(), windows.collected
     getattr(df, f"write_{kind}")(tmp_path / "file.data")
     getattr(df.reverse().head(99), f"write_{kind}")(tmp_path / "next")
 
@@ -148,7 +148,7 @@ def test_a_file_replaced_within_a_pass_is_noticed(
             (tmp_path / "next").replace(tmp_path / "file.data")
         return frame
 
-    monkeypatch.setattr(lazy_source, "_collected", then_replace)
+    monkeypatch.setattr(windows, "collected", then_replace)
     with pytest.raises(RuntimeError, match="changed between passes"):
         call(form(getattr(pl, f"scan_{kind}")(tmp_path / "*.data")), method)
 
@@ -252,9 +252,9 @@ def test_many_wide_files_are_read_one_by_one(tmp_path, monkeypatch):
         pl.scan_parquet(tmp_path / "*.parquet", row_index_name="i"),
     ):
         assert plans.file_by_file(other) is None
-    streams, as_stream = [], lazy_source._as_stream
+    streams, as_stream = [], lazy_source.as_stream
     monkeypatch.setattr(
-        lazy_source, "_as_stream", lambda lf, n: streams.append(lf) or as_stream(lf, n)
+        lazy_source, "as_stream", lambda lf, n: streams.append(lf) or as_stream(lf, n)
     )
     assert_same(call(lf.npq.using(memory_limit="8MB"), "cpit"), call(df.npq, "cpit"))
     assert all(len(lf.collect_schema()) < df.width for lf in streams)

@@ -14,7 +14,7 @@ import polars_npq as npq
 from polars_npq._ecdf import codes
 from polars_npq._engine.frames.inputs import Reader
 from polars_npq._engine.spec.settings import parse_memory_limit
-from polars_npq._engine.streaming import lazy_source
+from polars_npq._engine.streaming import lazy_source, windows
 from polars_npq._engine.streaming.lazy_source import LazySource
 from polars_npq._engine.streaming.plans import plain_scan
 from polars_npq._rows.pending import fold_deferred
@@ -240,7 +240,8 @@ def test_sums_that_do_not_fit_together_take_a_pass_each():
     ids=["scan", "filter", "other"],
 )
 def test_wide_files_of_any_row_groups(tmp_path, monkeypatch, step, limit):
-    monkeypatch.setattr(lazy_source, "_ROW_GROUP_ROWS", 40)
+    for module in (lazy_source, windows):
+        monkeypatch.setattr(module, "ROW_GROUP_ROWS", 40)
     monkeypatch.setattr(lazy_source, "_HARMLESS_READ_AHEAD", 0)
     for i, (part, size) in enumerate([(ROWS[:50], 7), (ROWS[50:], 130), (ROWS[:0], 9)]):
         part.write_parquet(tmp_path / f"{i}.parquet", row_group_size=size)
