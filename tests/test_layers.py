@@ -22,6 +22,7 @@ LAYERS = [
     "_mixtures",
     "_engine.spec",
     "_engine.frames",
+    "_engine.scans",
     "_engine.streaming",
     "_engine.forms",
     "_topics",

@@ -239,7 +239,7 @@ def test_a_tight_limit_reads_files_in_windows(tmp_path, monkeypatch, kind, rows)
     check(lambda frame: frame.with_columns(pl.col("y") * 2))
 
 
-def test_a_wide_window_is_read_a_few_columns_at_a_time(tmp_path):
+def test_a_column_method_carries_the_columns_of_a_wide_file(tmp_path):
     df = typical(130_000).with_columns(**{f"c{j}": pl.col("x") + j for j in range(20)})
     df.write_parquet(path := tmp_path / "wide.parquet")
     tight = pl.scan_parquet(path).npq.using(memory_limit="16MB")

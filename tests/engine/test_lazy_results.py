@@ -14,7 +14,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import polars_npq as npq
-from polars_npq._engine.streaming import plans
+from polars_npq._engine.scans import plans
 from tests.calls import arguments, typical
 from tests.engine.test_lazy import Shared, rerun, scripted
 from tests.forms import quietly, streamed

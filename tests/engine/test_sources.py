@@ -13,7 +13,8 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import polars_npq as npq
-from polars_npq._engine.streaming import lazy_source, plans, windows
+from polars_npq._engine.scans import plans, windows
+from polars_npq._engine.streaming import lazy_source
 from polars_npq._engine.streaming.frame_store import held_bytes, stored
 from polars_npq._rows import temp_store
 from tests.calls import EVERY_CALL, typical

@@ -4,7 +4,7 @@ import polars as pl
 import polars.selectors as cs
 import pytest
 
-from polars_npq._engine.streaming.steps import row_steps
+from polars_npq._engine.scans.steps import row_steps
 
 c, SMALL = pl.col, pl.LazyFrame({"g": [0, 1, 1, 7], "k": [5, 6, 7, 8]})
 

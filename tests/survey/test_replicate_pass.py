@@ -13,10 +13,11 @@ import pytest
 import polars_npq as npq
 from polars_npq._ecdf import codes
 from polars_npq._engine.frames.inputs import Reader
+from polars_npq._engine.scans import windows
+from polars_npq._engine.scans.plans import plain_scan
 from polars_npq._engine.spec.settings import parse_memory_limit
-from polars_npq._engine.streaming import lazy_source, windows
+from polars_npq._engine.streaming import lazy_source
 from polars_npq._engine.streaming.lazy_source import LazySource
-from polars_npq._engine.streaming.plans import plain_scan
 from polars_npq._rows.pending import fold_deferred
 from polars_npq._rows.pieces import PieceRows
 from polars_npq._rows.rows import Batch, Context, Fold

@@ -9,7 +9,7 @@ import polars as pl
 from polars.io.plugins import register_io_source
 
 from polars_npq._base.threads import on_one_thread
-from polars_npq._engine.streaming.plans import local_files
+from polars_npq._engine.scans.plans import local_files
 
 # Gets the columns and the number of rows that the query needs, or None for all, and
 # yields at least those.

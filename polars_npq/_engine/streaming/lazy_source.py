@@ -12,15 +12,15 @@ import polars as pl
 
 from polars_npq._base.errors import source_changed
 from polars_npq._base.threads import one_ahead, thread_count
-from polars_npq._engine.streaming import windows
-from polars_npq._engine.streaming.plans import (
+from polars_npq._engine.scans import windows
+from polars_npq._engine.scans.plans import (
     file_by_file,
     plain_scan,
     reads_row_groups,
 )
-from polars_npq._engine.streaming.query_stream import as_stream, without_read_ahead
+from polars_npq._engine.scans.query_stream import as_stream, without_read_ahead
+from polars_npq._engine.scans.windows import ROW_GROUP_ROWS
 from polars_npq._engine.streaming.sources import rebatched, row_bytes
-from polars_npq._engine.streaming.windows import ROW_GROUP_ROWS
 
 # Each frame costs a round trip through polars, so it holds several batches.
 BATCHES_PER_FRAME = 4

@@ -31,6 +31,7 @@ from polars_npq._engine.frames.inputs import slot
 from polars_npq._engine.frames.keys import Dictionary
 from polars_npq._engine.frames.outputs import with_gaps
 from polars_npq._engine.frames.typed_spec import Coding, TypedSpec
+from polars_npq._engine.scans.plans import PlainScan
 from polars_npq._engine.spec.settings import Settings, file_cache_bytes
 from polars_npq._engine.streaming.checksum import Checksum, counted, fingerprint
 from polars_npq._engine.streaming.decoding import DecodedCopy, Decoder
@@ -38,7 +39,6 @@ from polars_npq._engine.streaming.frame_store import held_back, stored
 from polars_npq._engine.streaming.key_inventory import KeyInventory
 from polars_npq._engine.streaming.lazy_source import LazySource
 from polars_npq._engine.streaming.passes import Passes
-from polars_npq._engine.streaming.plans import PlainScan
 from polars_npq._engine.streaming.ranges import KeyRanges
 from polars_npq._engine.streaming.sources import (
     FilteredSource,

@@ -8,8 +8,8 @@ from itertools import chain, count, pairwise
 import polars as pl
 
 from polars_npq._base.errors import source_changed
-from polars_npq._engine.streaming.plans import file_by_file, plain_scan
-from polars_npq._engine.streaming.steps import row_steps
+from polars_npq._engine.scans.plans import file_by_file, plain_scan
+from polars_npq._engine.scans.steps import row_steps
 
 # About the length of the row groups that polars writes.
 ROW_GROUP_ROWS = 125_000

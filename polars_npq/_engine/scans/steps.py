@@ -14,7 +14,7 @@ from typing import Any
 
 import polars as pl
 
-from polars_npq._engine.streaming.plans import (
+from polars_npq._engine.scans.plans import (
     ANY_FAILURE,
     cells_in_memory,
     plain_scan,

@@ -1,0 +1,1 @@
+"""What a query reads, and how to read it within a memory limit."""
