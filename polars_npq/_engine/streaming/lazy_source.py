@@ -49,6 +49,8 @@ class LazySource:
         self._frame = prepare(table)
         self._batch_rows, self._budget = batch_rows, budget
         self.scan = plain_scan(self._frame)
+        schema = self._frame.collect_schema()
+        self._widths = {name: row_bytes([dtype]) for name, dtype in schema.items()}
         self.n_rows: int | None = None
         self._stamp: object = None
         # Windows are taken from each of these in turn; with none, it is all one stream.
@@ -61,7 +63,7 @@ class LazySource:
                 self._frame.select(pl.len()).collect(engine="in-memory").item()
             )
         files = len(self.scan.files)
-        if files > 1 and self._is_tight(self._frame.collect_schema()):
+        if files > 1 and self._is_tight(sum(self._widths.values())):
             self._parts = list(map(prepare, file_by_file(table) or []))
         if not self._parts and self.n_rows and files <= windows.MOST_FILES:
             self._parts = [self._frame]
@@ -91,7 +93,7 @@ class LazySource:
         stamp, empty = self._stamp or self._stamp_now(), True
         self._check_files(stamp)
         try:
-            for part in self._read(frame, files):
+            for part in self._read(frame, files, list(columns or self._widths)):
                 empty = False
                 yield part
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):
@@ -102,12 +104,12 @@ class LazySource:
             yield frame.collect_schema().to_frame()
 
     def _read(
-        self, frame: pl.LazyFrame, files: Sequence[pl.LazyFrame]
+        self, frame: pl.LazyFrame, files: Sequence[pl.LazyFrame], columns: Sequence[str]
     ) -> Iterator[pl.DataFrame]:
-        schema, scan, n_rows = frame.collect_schema(), self.scan, self.n_rows
-        width = row_bytes(schema.dtypes())
+        scan, n_rows = self.scan, self.n_rows
+        width = sum(self._widths[name] for name in columns)
         size, most = self._frame_rows(width, _FRAMES_QUEUED), self._window_rows(width)
-        wide, tight = len(schema) > _NARROW, self._is_tight(schema)
+        wide, tight = len(columns) > _NARROW, self._is_tight(width)
         if scan and n_rows is not None and n_rows < ROW_GROUP_ROWS:
             return _sliced(windows.of_length(frame, ROW_GROUP_ROWS), size)
         if wide and files and scan and any(by_file := scan.row_groups()):
@@ -139,13 +141,13 @@ class LazySource:
 
     def streams_whole(self) -> bool:
         """Say if one stream of all the columns stays near the limit."""
-        ahead = _read_ahead(self._frame.collect_schema())
+        ahead = _READ_AHEAD_ROWS * sum(self._widths.values())
         wide = ahead > max(self._budget // 2, _HARMLESS_READ_AHEAD)
         return not (wide and reads_row_groups(self._frame))
 
-    def _is_tight(self, schema: pl.Schema) -> bool:
+    def _is_tight(self, width: int) -> bool:
         """Say if a stream's read-ahead, which heeds no limit of ours, would strain it."""
-        return _WINDOWS_IN_BUDGET * _read_ahead(schema) > self._budget
+        return _WINDOWS_IN_BUDGET * _READ_AHEAD_ROWS * width > self._budget
 
     def check_unchanged(self) -> None:
         """Raise if a watched file is no longer the same. A pass that ends does this itself."""
@@ -155,10 +157,6 @@ class LazySource:
     def _check_files(self, stamp: object) -> None:
         if self._stamp_now() != stamp:
             raise source_changed()
-
-
-def _read_ahead(schema: pl.Schema) -> int:
-    return _READ_AHEAD_ROWS * row_bytes(schema.dtypes())
 
 
 def in_one_query(

@@ -22,6 +22,31 @@ R = TypeVar("R")
 # one. This many tasks are kept apart, because few rows may still be slow to make.
 _TASK_ROWS = 1 << 17
 _LEAST_TASKS = 32
+_PICKLED_BYTES = 8 << 20
+
+
+class _Pickles:
+    """Sources are pickled once for all passes, while that takes little memory."""
+
+    def __init__(self) -> None:
+        self._known: dict[int, tuple[FrameSource, bytes]] = {}
+        self._room = _PICKLED_BYTES
+
+    def of(self, source: FrameSource) -> bytes:
+        if id(source) in self._known:
+            return self._known[id(source)][1]
+        pickled = _dumps(source)
+        if len(pickled) <= self._room:
+            self._room -= len(pickled)
+            self._known[id(source)] = source, pickled
+        return pickled
+
+
+def _dumps(item: object) -> bytes:
+    # Closures need cloudpickle, which not every executor uses of itself.
+    import cloudpickle
+
+    return bytes(cloudpickle.dumps(item))
 
 
 @dataclass(frozen=True)
@@ -30,6 +55,7 @@ class Passes:
     progress: bool
     executor: Executor | None
     numbers: Iterator[int] = field(default_factory=lambda: count(1))
+    pickles: _Pickles = field(default_factory=_Pickles)
 
     @contextmanager
     def _bar(self, unit: str, total: int | None) -> Iterator[Callable[[int], Any]]:
@@ -74,10 +100,7 @@ class Passes:
         if self.executor is None:
             yield task(self.frames(sources, columns))
             return
-        # Closures need cloudpickle, which not every executor uses of itself.
-        import cloudpickle
-
-        code = cloudpickle.dumps(task)
+        code = _dumps(task)
         waiting: deque[tuple[list[FrameSource], Future[tuple[R, list[int]]]]] = deque()
         unsent = deque(_bundles(sources))
         try:
@@ -85,13 +108,9 @@ class Passes:
                 while unsent or waiting:
                     while unsent and len(waiting) < max(at_once, 1):
                         bundle = unsent.popleft()
+                        pickled = tuple(map(self.pickles.of, bundle))
                         # Dask reuses the result of an equal call, stale or not.
-                        call = (
-                            code,
-                            cloudpickle.dumps(bundle),
-                            columns,
-                            uuid.uuid4().hex,
-                        )
+                        call = code, pickled, columns, uuid.uuid4().hex
                         waiting.append(
                             (bundle, self.executor.submit(_on_worker, *call))
                         )
@@ -133,9 +152,9 @@ def _bundles(sources: Sequence[FrameSource]) -> Iterator[list[FrameSource]]:
 
 
 def _on_worker(
-    task: bytes, bundle: bytes, columns: Sequence[str] | None, _call_id: str
+    task: bytes, bundle: Sequence[bytes], columns: Sequence[str] | None, _call_id: str
 ) -> tuple[Any, list[int]]:
-    sources = pickle.loads(bundle)
+    sources = list(map(pickle.loads, bundle))
     frames = _frames(sources, columns)
     if len(sources) > 1:
         frames = in_one_query(sources, columns) or rebatched(frames, _TASK_ROWS)
