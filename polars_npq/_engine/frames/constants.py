@@ -78,5 +78,6 @@ def as_numbers(values: pl.Series) -> Array:
         if is_stepped(values.dtype)
         else values.cast(pl.Float64)
     )
-    data = numbers.fill_null(0).to_numpy()
-    return null_where(values.is_null().to_numpy(), data) if values.has_nulls() else data
+    if not values.has_nulls():
+        return numbers.to_numpy()
+    return null_where(values.is_null().to_numpy(), numbers.fill_null(0).to_numpy())

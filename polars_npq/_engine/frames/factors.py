@@ -62,12 +62,24 @@ def is_stored_as_integers(dtype: pl.DataType) -> bool:
     return coded or (dtype.is_integer() and dtype not in _WIDE)
 
 
+def rows_at(frame: pl.DataFrame, rows: Array) -> pl.DataFrame:
+    """Return `frame[rows]`. Polars takes five times as long over a short numpy index."""
+    return frame[pl.Series(rows).cast(pl.get_index_type())]
+
+
+def physical(column: pl.Series) -> pl.Series:
+    """Return the integers of a column that is stored as such."""
+    if column.dtype.is_integer():
+        return column
+    return column.cast(pl.UInt8) if column.dtype == pl.Boolean else column.to_physical()
+
+
 def factors(keys: pl.DataFrame) -> Factors:
     """Find the distinct rows, in no set order, and which of them each row is."""
     n = keys.height
     digits = (digit for column in keys for digit in _digits(column))
     provisional, used, rows = _tabulated(reduce(partial(_joined, n), digits), n)
-    return Factors(keys[rows], used, provisional)
+    return Factors(rows_at(keys, rows), used, provisional)
 
 
 def positions(keys: pl.DataFrame, among: pl.DataFrame) -> Array:
@@ -80,7 +92,8 @@ def positions(keys: pl.DataFrame, among: pl.DataFrame) -> Array:
         maintain_order="left",
         build_side="force_right",
     )
-    return joined.get_column(_CODE).cast(pl.Int64).fill_null(-1).to_numpy()
+    found = joined.get_column(_CODE).cast(pl.Int64)
+    return (found.fill_null(-1) if found.has_nulls() else found).to_numpy()
 
 
 def _fits_a_table(size: int, n: int) -> bool:
@@ -147,8 +160,7 @@ def _digits(column: pl.Series) -> Iterator[_Digit]:
 
 def _counted(column: pl.Series) -> _Digit | None:
     """Count integers from their least, with null last, unless their range is long."""
-    column = column.cast(pl.UInt8) if column.dtype == pl.Boolean else column
-    column, nulls = column.to_physical(), column.has_nulls()
+    column, nulls = physical(column), column.has_nulls()
     ends = in_slices(lambda s: (column[s].min(), column[s].max()), len(column))
     found = [end for pair in ends for end in pair if isinstance(end, int)]
     low, size = min(found), max(found) - min(found) + 1 + nulls

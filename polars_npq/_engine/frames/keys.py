@@ -14,6 +14,7 @@ from polars_npq._base.types import Array
 from polars_npq._engine.frames.factors import (
     factors,
     is_stored_as_integers,
+    physical,
     positions,
 )
 from polars_npq._rows.rows import Labels
@@ -32,7 +33,7 @@ def as_integers(keys: pl.DataFrame) -> Array | None:
     key = keys.to_series()
     if key.has_nulls() or not is_stored_as_integers(key.dtype):
         return None
-    return key.to_physical().cast(pl.Int64).to_numpy()
+    return physical(key).cast(pl.Int64).to_numpy()
 
 
 def distinct(keys: pl.DataFrame) -> pl.DataFrame:

@@ -12,6 +12,7 @@ import polars as pl
 
 from polars_npq._base.threads import BATCH_ROWS, parallel_map, thread_count
 from polars_npq._base.types import Array
+from polars_npq._engine.frames.factors import rows_at
 from polars_npq._engine.frames.inputs import Reader, slot
 from polars_npq._engine.frames.keys import Dictionary
 from polars_npq._engine.frames.outputs import to_frame, to_series, with_gaps
@@ -218,7 +219,7 @@ class TypedSpec:
     ) -> pl.DataFrame:
         if groups is None:
             return result
-        return groups.keys[owner].rename(dict(self.keys)).hstack(result)
+        return rows_at(groups.keys, owner).rename(dict(self.keys)).hstack(result)
 
     def warn(self, rows: Rows, groups: Dictionary | None) -> None:
         self.warner.issue(dict.fromkeys(self.reader.doubts.take(), 0), None)

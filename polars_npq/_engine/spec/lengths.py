@@ -31,6 +31,8 @@ def equally_long(exprs: Sequence[pl.Expr], names: Sequence[str]) -> list[pl.Expr
 
 def as_long_as_frame(expr: pl.Expr, name: str, schema: pl.Schema) -> pl.Expr:
     """Return the expression, made to raise unless it has a value for every row."""
+    if expr.meta.is_column():
+        return expr
     expr = _constant_as_scalar(expr)
     meta = expr.meta
     if meta.is_scalar(schema=schema) or meta.is_length_preserving(schema=schema):

@@ -14,7 +14,7 @@ from polars_npq._arrays.segments import narrowest
 from polars_npq._base.errors import OverBudgetError
 from polars_npq._base.threads import alone, share_out, thread_count
 from polars_npq._base.types import Array
-from polars_npq._engine.frames.factors import factors
+from polars_npq._engine.frames.factors import factors, rows_at
 from polars_npq._engine.frames.inputs import slot
 from polars_npq._engine.frames.keys import Dictionary, distinct
 from polars_npq._engine.frames.typed_spec import Coding
@@ -83,10 +83,10 @@ class KeyInventory:
             size = -(-keys.height // self._stride)
             drawn = random.integers(keys.height or 1, size=size)
             if self.too_many:
-                self._sample.append(keys[drawn])
+                self._sample.append(rows_at(keys, drawn))
             else:
                 found, codes = factored[GROUP] = _factored(keys)
-                self._sample.append(found[codes[drawn]])
+                self._sample.append(rows_at(found, codes[drawn]))
                 self._found.append(found)
         for name in self.label_inputs:
             labels, codes = factored[name] = _factored(frame[[slot(name)]])
