@@ -1,5 +1,7 @@
 """Every public method, in every form, on each kind of awkward input."""
 
+from functools import cache, partial
+
 import polars as pl
 import pytest
 
@@ -24,9 +26,17 @@ def case(function):
     return function
 
 
+@cache
+def usual(method, form):
+    """The result on the typical data, with which most cases compare."""
+    call = Call(method, form)
+    return call(call.df)
+
+
 class Call:
     def __init__(self, method, form):
         self.method, self.form, self.df = method, FORMS[form], typical(method=method)
+        self.usual = partial(usual, method, form)
         self.is_expression = form not in FRAME_FORMS
 
     def loudly(self, df, **changes):
@@ -59,6 +69,7 @@ class Call:
 
 @case
 def null_nan_and_zero_weight_leave_the_row_out(call):
+    want = call(call.df.filter(~call.spoiled("y", None)[1]))
     for name in call.uses():
         for value in [None, *([float("nan")] * (name != "s")), *([0] * (name == "w"))]:
             df, hit = call.spoiled(name, value)
@@ -66,12 +77,12 @@ def null_nan_and_zero_weight_leave_the_row_out(call):
             if call.method in PER_ROW:
                 assert got.filter(hit).count().sum_horizontal().item() == 0
                 got = got.filter(~hit)
-            assert_same(got, call(call.df.filter(~hit)))
+            assert_same(got, want)
 
 
 @case
 def any_numeric_dtype_gives_the_same_floats(call):
-    want = call(call.df)
+    want = call.usual()
     for dtype in (
         pl.Int8,
         pl.Int64,
@@ -102,7 +113,7 @@ def times_keep_their_dtype_where_only_order_matters(call):
         numbers = got.drop(drop).with_columns(
             pl.selectors.temporal().to_physical().cast(pl.Float64)
         )
-        assert_same(numbers, call(call.df).drop(drop))
+        assert_same(numbers, call.usual().drop(drop))
 
 
 @case
@@ -127,7 +138,7 @@ def text_is_refused_with_the_cast_that_mends_it(call):
 
 @case
 def keys_and_labels_of_any_dtype_give_the_same_numbers(call):
-    want = call(call.df).drop("g", "sample", strict=False)
+    want = call.usual().drop("g", "sample", strict=False)
     for dtype in (pl.String, pl.Enum(["0", "1"]), pl.Categorical, pl.UInt8, pl.Boolean):
         text = dtype not in (pl.UInt8, pl.Boolean)
         keys = pl.col("g", "s").cast(pl.String) if text else pl.col("g", "s")
@@ -182,7 +193,7 @@ def data_that_contradicts_the_call_is_named(call):
 @case
 def a_tiny_group_harms_no_other(call):
     df = pl.concat([call.df, call.df.head(1).with_columns(g=pl.lit(9, pl.Int64))])
-    want = call(call.df)
+    want = call.usual()
     assert_same(call(df).head(want.height), want)
     # These have an answer for even one row.
     if call.method not in (
@@ -197,7 +208,7 @@ def a_tiny_group_harms_no_other(call):
 
 @case
 def no_usable_rows_give_the_usual_schema(call):
-    schema = call(call.df).schema
+    schema = call.usual().schema
     blanks = [
         call.df.with_columns(y=pl.lit(None, dtype)) for dtype in (pl.Float64, pl.Null)
     ]
@@ -218,7 +229,7 @@ def no_usable_rows_give_the_usual_schema(call):
 def a_clash_of_names_suggests_an_alias(call):
     if call.is_expression:
         return
-    taken = call(call.df).columns[-1]
+    taken = call.usual().columns[-1]
     with pytest.raises(ValueError, match=f'"{taken}".*alias'):
         call(call.df.rename({"g": taken}), by=taken)
 
@@ -227,7 +238,7 @@ def a_clash_of_names_suggests_an_alias(call):
 def too_little_memory_gives_the_answer_or_a_memory_error(call):
     if call.form is not FORMS["lazy"]:
         return
-    want, refusals = call(call.df), []
+    want, refusals = call.usual(), []
     for limit in (10, 3000, 30_000):
         method = getattr(call.df.lazy().npq.using(memory_limit=limit), call.method)
         try:

@@ -3,6 +3,7 @@
 import ast
 import graphlib
 from collections import Counter
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -47,6 +48,7 @@ LENT = ("_base.threads",)
 MOST_MODULES = 13
 
 
+@cache
 def imports(package):
     """Each module's imports of polars and of other modules of the package."""
     paths = {

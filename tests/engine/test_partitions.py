@@ -77,7 +77,7 @@ def test_a_process_pool(tmp_path):
     assert_same(got, call(df.npq, "fractile_quantiles"))
 
 
-def test_raw_rows_stay_on_the_workers(rng):
+def test_raw_rows_stay_on_the_workers(rng, tmp_path):
     sent = []
 
     class Counting(ThreadPoolExecutor):
@@ -87,7 +87,9 @@ def test_raw_rows_stay_on_the_workers(rng):
             return future
 
     y = rng.normal(size=4_000_000)
-    parts = [pl.LazyFrame({"y": half}) for half in np.split(y, 2)]
+    for index, half in enumerate(np.split(y, 2)):
+        pl.DataFrame({"y": half}).write_ipc(tmp_path / f"{index}")
+    parts = [pl.scan_ipc(tmp_path / f"{index}") for index in range(2)]
     with Counting(1) as pool:
         got = npq.partitioned(parts, executor=pool).quantile("y", 0.3).collect()
     assert got["quantile"].item() == np.quantile(y, 0.3, method="inverted_cdf")

@@ -99,7 +99,7 @@ def test_running_sums_do_not_drift(batch_rows):
     batch = Batch({"y": np.arange(n), "w": np.full(n, 0.1)}, one_group(n))
     ordered = sorted_rows(rows_of(batch, 1, ROOMY, batch_rows), "y")
     got = whole(Cumulative(ordered, lambda b: {"w": b["w"]}).at_values())["w_through"]
-    assert got == pytest.approx(0.1 * np.arange(1, n + 1), rel=5e-16, abs=0)
+    np.testing.assert_allclose(got, 0.1 * np.arange(1, n + 1), rtol=5e-16)
     assert got[-1] == math.fsum(batch["w"])
 
 

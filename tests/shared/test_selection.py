@@ -1,5 +1,7 @@
 """Selection on rows too many to sort: its answers, and how many passes it makes."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 
@@ -48,6 +50,12 @@ def plain(batch, p):
     ]
 
 
+@cache
+def near_and_far(values, weights):
+    levels = P, P + 0.0031416, np.array([0, 0.3141593, 0.5010007, 1])
+    return [(p, plain(drawn(values, weights), p)) for p in levels]
+
+
 @pytest.mark.parametrize("weights", WEIGHTS)
 @pytest.mark.parametrize("values", VALUES)
 @pytest.mark.parametrize("budget", [1 << 40, 1 << 20])
@@ -56,8 +64,8 @@ def test_questions_near_and_far_match_numpy(values, weights, budget, view):
     batch = drawn(values, weights)
     weight = "w" if "w" in batch.columns else None
     distribution = Distribution(view(rows_of(batch, budget)), "y", weight)
-    for p in (P, P + 0.0031416, np.array([0, 0.3141593, 0.5010007, 1])):
-        np.testing.assert_array_equal(distribution.quantile(p), plain(batch, p))
+    for p, want in near_and_far(values, weights):
+        np.testing.assert_array_equal(distribution.quantile(p), want)
 
 
 @pytest.mark.parametrize("values", VALUES)
