@@ -179,12 +179,13 @@ class Answers(SampleSizes):
 
         rows.warn(
             np.any(self.n, axis=1) & ~self.complete,
-            "a group has no rows in one of the design's samples, so its estimates are null",
+            "a group has no rows in one of the randomization's samples, so its "
+            "estimates are null",
         )
         rows.warn(
             self.complete & np.any(self.n == 1, axis=1),
-            "one of the design's samples has just one row, which shows no spread, so "
-            "errors or limits are null; pool groups",
+            "one of the randomization's samples has just one row, which shows no spread, "
+            "so errors or limits are null; pool groups",
         )
         rare = too_rare(self.design, question.decoy, decoy_counts, self.n[:, 0])
         self.lacks_decoy = np.zeros(rows.n_groups, dtype=bool)

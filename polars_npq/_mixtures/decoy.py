@@ -16,11 +16,9 @@ from polars_npq._rows.rows import Batch, Fold
 _FAR_BELOW, _SELDOM = 0.5, 1e-5
 _DECOY = (
     "the decoy alone would give it; check that decoy= is coded as the answers are, and "
-    "check the chance in design"
+    "check the chance in design="
 )
-_NAMED = (
-    "chance alone would give it; check the design's chances, and the answers' coding"
-)
+_NAMED = "chance alone would give it; check the chances, and the answers' coding"
 
 
 def count_answers(

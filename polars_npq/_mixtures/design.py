@@ -76,12 +76,14 @@ def checked_design(
     """Check the arguments; `sampled` says whether a `sample` column was named."""
     if isinstance(design, Randomization):
         if sampled or decoy is not None or question != 1:
-            raise ValueError(f"the design {design} takes no sample, decoy or question")
+            raise ValueError(
+                f"the randomization {design} takes no sample, decoy or question"
+            )
         return named_design(design)
     if isinstance(design, Mapping):
         if not sampled or decoy is not None:
             raise ValueError(
-                "a design with several samples needs sample=, the column of their "
+                "a randomization with several samples needs sample=, the column of their "
                 "labels, and takes no decoy"
             )
         chances = _chance_matrix(design)
@@ -99,9 +101,9 @@ def checked_design(
         )
     if sampled or not isinstance(decoy, Mapping):
         raise ValueError(
-            "a design of one chance needs decoy=, which maps each decoy answer to its "
+            "a randomization of one chance needs decoy=, which maps each decoy answer to its "
             f"probability, and takes no sample; got decoy={decoy!r}. For a yes-or-no "
-            "question, name the design, as in npq.rr.warner(0.7)"
+            "question, name the randomization, as in npq.rr.warner(0.7)"
         )
     checks.integer("question", question, most=1)
     shares, truth = checks.shares("decoy", decoy.values()), float(design)

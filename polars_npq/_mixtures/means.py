@@ -167,7 +167,7 @@ def _warn_of_misfit(
     for side, outside in sides.items():
         answers.rows.warn(
             judged & outside,
-            "the answers do not fit the stated design, since the prevalence's "
+            "the answers do not fit the stated randomization, since the prevalence's "
             f"{_FIT_CONFIDENCE:.0%} interval lies wholly {side}; check the chances and the "
             "coding, and whether people followed the instructions. Chance alone does this "
             f"to about 1 group in 40 if the prevalence is {side[-1]}",

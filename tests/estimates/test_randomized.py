@@ -112,7 +112,7 @@ def test_faults_are_named(rng):
         (pl.col("g") == "a") | (pl.col("s") != "w") | (pl.col("arm") == "A")
     )
     with pytest.warns(
-        npq.NpqWarning, match="no rows in one of the design's samples.*g='b'"
+        npq.NpqWarning, match="no rows in one of the randomization's samples.*g='b'"
     ):
         table = lacking.npq.compare({"cdf": y.cdf(20)}, "s", by="g")
     assert table["estimate"].is_null().to_list() == [False, False, False, True]

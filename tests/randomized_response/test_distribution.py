@@ -319,7 +319,7 @@ def test_a_group_that_lacks_a_sample_gets_nulls_and_a_warning():
         if options.get("statistic") is np.minimum:
             options["degree"] = 2
         with pytest.warns(
-            npq.NpqWarning, match="no rows in one of the design's samples.*g=1"
+            npq.NpqWarning, match="no rows in one of the randomization's samples.*g=1"
         ):
             got = getattr(df.npq, method)("y", **options)
         assert (

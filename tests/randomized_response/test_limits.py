@@ -29,7 +29,7 @@ def coverage(table, truth):
     return (low.fill_null(True) & high.fill_null(True)).mean()
 
 
-@pytest.mark.filterwarnings("ignore:.*do not fit the stated design")
+@pytest.mark.filterwarnings("ignore:.*do not fit the stated randomization")
 @pytest.mark.parametrize("yes", [0, 30])
 def test_a_prevalence_has_wilsons_limits(yes):
     df = pl.DataFrame({"y": [1] * yes + [0] * (100 - yes)})
@@ -196,7 +196,7 @@ def test_a_decoy_answer_is_too_rare_below_half_its_share():
         return tally.npq.rr_estimate("y", "mean", **JULY, counts="k")
 
     # The decoy alone gives 1,000.
-    with pytest.warns(npq.NpqWarning, match="do not fit the stated design"):
+    with pytest.warns(npq.NpqWarning, match="do not fit the stated randomization"):
         assert estimate(550)["upper"].item() < 0
     with pytest.warns(npq.NpqWarning, match="answer 1 is far rarer"):
         estimate(450)

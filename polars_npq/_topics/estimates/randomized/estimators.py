@@ -42,8 +42,9 @@ _FIT_CONFIDENCE = 1 - 1e-5
 # A limit this little beyond 0 or 1 is the rounding of the design's coefficients.
 _ROUNDING = 1e-9
 _MISFIT = (
-    "the answers do not fit the stated design, since a category's share lies far outside 0 "
-    "to 1; check the chances and the coding, and whether people followed the instructions"
+    "the answers do not fit the stated randomization, since a category's share lies far "
+    "outside 0 to 1; check the chances and the coding, and whether people followed the "
+    "instructions"
 )
 
 
