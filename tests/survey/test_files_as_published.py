@@ -255,3 +255,13 @@ def test_a_ratio_has_the_error_of_svyratio(reference_data):
         got = df.with_columns(kept).npq.estimate(ratio, survey=survey)
     # R works out the whole ratio in each replicate of as.svrepdesign(design, mse = TRUE).
     assert got["se"].item() == pytest.approx(0.00961510203)
+
+
+@pytest.mark.parametrize("argument", ["strata", "cluster", "fpc", "fraction"])
+@pytest.mark.parametrize("names", [["g", "s"], []])
+def test_a_selector_in_a_design_must_pick_one_column(argument, names):
+    survey = npq.Survey("w", **{argument: cs.by_name(names)})
+    with pytest.raises(
+        ValueError, match=f"each entry of {argument} must be one column"
+    ):
+        typical().lazy().npq.estimate(SUMS, survey=survey)

@@ -47,6 +47,9 @@ class FrameForm:
         name: str | None,
     ) -> None:
         frame = table.lazy()
+        for item in spec.inputs.values():
+            for argument, expr in item.singles:
+                _resolved(frame, argument, expr)
         prior = next((i.prior(frame) for i in spec.inputs.values() if i.prior), None)
         if prior is not None:
             spec = replace(spec, inputs={**prior.inputs, **spec.inputs})

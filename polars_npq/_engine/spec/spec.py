@@ -76,6 +76,8 @@ class Input:
     parts: Sequence[pl.Expr] = ()
     # For `deferred`: they are whole weights, so a row of zero weight may count in them.
     weighs: bool = False
+    # Expressions within `expr` that must be one column each, with their names in an error.
+    singles: Sequence[tuple[str, pl.Expr]] = ()
     # Replaces the usual advice in the error for a text column.
     text_advice: str | None = None
     # Makes the call's one `PriorRun` from the frame, of which it reads just the schema.

@@ -293,7 +293,8 @@ def design_inputs(
         fields.append(
             (repeats if survey.cluster is None else repeats > 0).alias(COUNTS)
         )
-    inputs[DESIGN] = Input(pl.struct(fields or [pl.lit(0)]), "label")
+    singles = [(f"each entry of {k.split('.')[0]}", e) for k, e in structure.items()]
+    inputs[DESIGN] = Input(pl.struct(fields or [pl.lit(0)]), "label", singles=singles)
     if survey.calibrated_on is None:
         return inputs
     design = {key: item for key, item in inputs.items() if key != "where"}
