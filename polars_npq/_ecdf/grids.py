@@ -12,12 +12,15 @@ import numpy as np
 
 from polars_npq._arrays.sorting import order_keys, sort_rows
 from polars_npq._base.types import Array
+from polars_npq._ecdf.heaps import Heaps
 from polars_npq._rows.rows import Batch
 
 # A value with this share of a sample gets a bucket of its own, which needs no opening.
 _ATOM_SHARE = 0.05
 # Each costs two comparisons per row.
 _MOST_ATOMS = 3
+# So many sampled rows, in all and for each group, show the bulk well enough.
+_ENOUGH_SAMPLE, _ENOUGH_PER_GROUP = 1 << 11, 16
 # With fewer sampled rows than this, a group borrows the range of all groups.
 _LEAST_SAMPLE = 5
 # Groups share one range, which saves two lookups per row, if the typical group's own
@@ -27,6 +30,8 @@ _ALIKE = 0.6
 # A normal sample then has about as many rows in each end bucket as in the middle one.
 _COARSE = 512
 _COARSE_MARGIN = 0.35
+# Rows between the heaps take a search, which is slow.
+_HEAPED_SHARE = 0.95
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,8 @@ class SampledGrid:
 
     @classmethod
     def fit(cls, values: Array, group: Array, n_groups: int, width: int) -> SampledGrid:
+        step = len(values) // max(_ENOUGH_SAMPLE, _ENOUGH_PER_GROUP * n_groups) or 1
+        values, group = values[::step], group[::step]
         distinct, counts = np.unique(values, return_counts=True)
         heaviest = np.argsort(counts)[::-1][: min(_MOST_ATOMS, width // 4)]
         heavy = counts[heaviest] >= max(_ATOM_SHARE * len(values), 2)
@@ -110,6 +117,44 @@ def _bulk(places: Array, group: Array, n_groups: int) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
+class HeapGrid:
+    """A bucket for each of a sample's commonest values, and one for each gap beside them.
+
+    For heaped values the histogram then answers most questions, with no further pass.
+    """
+
+    heaps: Heaps
+
+    @classmethod
+    def fit(cls, values: Array, most_width: int) -> HeapGrid | None:
+        """Return the grid, if few of the values that a sample stands for fall in gaps."""
+        distinct, counts = np.unique(values, return_counts=True)
+        kept = np.sort(np.argsort(-counts)[: max(most_width - 1, 0) // 2])
+        # The values seen once show the share of those never seen (Good, 1953).
+        covered = counts[kept].sum() - np.count_nonzero(counts[kept] == 1)
+        heaped = len(kept) and covered >= _HEAPED_SHARE * len(values)
+        return cls(Heaps(distinct[kept])) if heaped else None
+
+    @property
+    def width(self) -> int:
+        return 2 * len(self.heaps.values) + 1
+
+    def bucket(self, batch: Batch, values: Array) -> Array:
+        """Return each row's bucket, counted through all groups."""
+        known, bucket = self.heaps.values, self.heaps.place(values)
+        between = np.flatnonzero(known.take(bucket) != values)
+        bucket *= 2
+        bucket[between] = 2 * known.searchsorted(values[between]) - 1
+        bucket += batch.group * self.width + 1
+        return bucket
+
+    def sole_values(self, buckets: Array) -> tuple[Array, Array]:
+        """Return a mask of the buckets that can hold just one value, and that value."""
+        place, sole = np.divmod(buckets % self.width, 2)
+        return sole == 1, self.heaps.values.take(place, mode="clip")
+
+
+@dataclass(frozen=True)
 class RangeGrid:
     """Equal steps of the order keys over each group's whole range.
 
@@ -141,4 +186,4 @@ class RangeGrid:
         return low == high, low
 
 
-Grid: TypeAlias = SampledGrid | RangeGrid
+Grid: TypeAlias = SampledGrid | HeapGrid | RangeGrid

@@ -13,9 +13,9 @@ ROUNDED = pl.col("y").round()
     [
         ("rr_quantile", "y", {"p": [0.25, 0.5]}, 3),
         ("rr_quantile", "y", {"p": [0.25, 0.5], "weights": "w"}, 4),
-        ("rr_quantile", ROUNDED, {"p": 0.5}, 4),
+        ("rr_quantile", ROUNDED, {"p": 0.5}, 2),
         ("rr_distribution", "y", {"at": [0, 10]}, 3),
-        ("rr_distribution", ROUNDED, {"at": [0, 10], "weights": "w"}, 4),
+        ("rr_distribution", ROUNDED, {"at": [0, 10], "weights": "w"}, 3),
         ("rr_estimate", pl.col("y") > 0, {"statistic": "mean"}, 1),
         ("rr_estimate", "y", {"statistic": "mean", "weights": "w"}, 3),
         ("rr_estimate", "y", {"statistic": "variance"}, 4),

@@ -69,8 +69,8 @@ def test_questions_near_and_far_match_numpy(values, weights, budget, view):
 
 
 @pytest.mark.parametrize("values", VALUES)
-def test_limits_near_the_answers_take_no_pass(values):
-    read = []
+def test_limits_near_the_answers_take_no_pass_and_heaps_are_not_gathered(values):
+    read, passes = [], 3 if values == "continuous" else 2
 
     def counted(batch):
         read.append(len(batch))
@@ -78,19 +78,30 @@ def test_limits_near_the_answers_take_no_pass(values):
 
     distribution = Distribution(rows_of(drawn(values, "whole")).map(counted), "y", "w")
     distribution.quantile(P)
-    assert sum(read) == 3 * N
+    assert sum(read) == passes * N
     error = np.sqrt(P * (1 - P) / distribution.n[:, None])
     distribution.quantile(np.hstack([P - 4 * error, P + 4 * error]))
-    assert sum(read) == 3 * N
+    assert sum(read) == passes * N
 
 
 @np.errstate(all="ignore")  # As the engine runs every kernel.
-def test_values_that_the_sample_missed_are_found_between_the_heaps():
-    y = np.arange(N) % 4 * 100.0
-    y[[11, 15, 19]] = 150.5, -1e300, 1e300
+@pytest.mark.parametrize(
+    ("heaps", "missed"),
+    [
+        ([0.0, 100, 200, 300], [150.5, -1e300, 1e300]),
+        ([-np.inf, -0.0, 0.0, np.inf], [5e-324, -5e-324, 1]),
+        (2**62 + np.array([0, 2, 4, 5]), [2**62 + 1, -(2**63), 2**63 - 1]),
+    ],
+)
+@pytest.mark.parametrize("view", [lambda r: r, lambda r: r.map(lambda b: b)])
+def test_values_that_the_sample_missed_are_found_between_the_heaps(heaps, missed, view):
+    y = np.resize(heaps, N)
+    y[[11, 15, 19]] = missed
     batch = Batch({"y": y}, one_group(N))
-    rows = MemoryRows(1, rows_of(batch).context, [batch])
-    distribution = Distribution(rows, "y", None)
-    ranks = np.array([[1, 2, N // 2 + 1, N // 2 + 2, N // 2 + 3, N]], dtype=float)
-    found = distribution.locate(distribution.at_rank(ranks)).value
-    assert found.tolist() == [[-1e300, 0, 100, 150.5, 200, 1e300]]
+    distribution = Distribution(
+        view(MemoryRows(1, rows_of(batch).context, [batch])), "y", None
+    )
+    ordered = np.sort(y)
+    ranks = (ordered.searchsorted(y[:20])[:, None] + [0, 1, 2]).clip(1, N).ravel()
+    found = distribution.locate(distribution.at_rank(ranks[None].astype(float))).value
+    assert found[0].tolist() == ordered[ranks - 1].tolist()
