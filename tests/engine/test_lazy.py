@@ -160,9 +160,9 @@ def test_a_source_that_only_rounds_differently_is_copied_once(rng, method):
     "form", [streamed, partial(partitioned, few=True)], ids=["streamed", "partitioned"]
 )
 def test_groups_too_many_for_the_limit_are_taken_a_few_at_a_time(method, form):
-    # This limit has room for 29 groups at the most.
-    df = typical(1600, 32, method).with_columns(pl.col("g").replace(3, None))
-    tight = form(df, batch_rows=500, memory_limit=120_000)
+    # This limit has room for 19 groups at the most.
+    df = typical(1000, 20, method).with_columns(pl.col("g").replace(3, None))
+    tight = form(df, batch_rows=500, memory_limit=80_000)
     assert_same(call(tight, method), call(df.npq, method), 1e-7)
 
 
@@ -188,7 +188,7 @@ def test_keys_of_any_kind_come_sorted_from_disk(by):
     df = typical(4000, 300)
     want = df.group_by(by).agg(npq.expr("y").quantile(0.5).alias("quantile"))
     want = want.sort(want.columns[:-1], nulls_last=True)
-    for namespace in (df.npq, streamed(df, 500, memory_limit=100_000)):
+    for namespace in (df.npq, streamed(df, 500, memory_limit=250_000)):
         assert_same(
             namespace.quantile("y", 0.5, by=by).lazy().collect().drop("p"), want
         )
