@@ -15,6 +15,7 @@ import pytest
 from polars.io.plugins import register_io_source
 
 import polars_npq as npq
+from polars_npq._engine.scans import windows
 from polars_npq._engine.spec.settings import parse_memory_limit
 from polars_npq._rows import temp_store
 from tests.calls import CALLS, EVERY_CALL, arguments, subject, typical
@@ -239,11 +240,21 @@ def test_a_tight_limit_reads_files_in_windows(tmp_path, monkeypatch, kind, rows)
     check(lambda frame: frame.with_columns(pl.col("y") * 2))
 
 
-def test_a_column_method_carries_the_columns_of_a_wide_file(tmp_path):
+@pytest.mark.parametrize(("limit", "parts"), [("8MB", True), ("1GB", False)])
+def test_a_bulky_row_group_is_read_a_few_columns_at_a_time(
+    tmp_path, monkeypatch, limit, parts
+):
     df = typical(130_000).with_columns(**{f"c{j}": pl.col("x") + j for j in range(20)})
-    df.write_parquet(path := tmp_path / "wide.parquet")
-    tight = pl.scan_parquet(path).npq.using(memory_limit="16MB")
-    assert_same(call(tight, "fractile_groups"), call(df.npq, "fractile_groups"))
+    df.write_parquet(path := tmp_path / "wide.parquet", row_group_size=df.height)
+    widths, collected = set(), windows.collected
+    monkeypatch.setattr(
+        windows,
+        "collected",
+        lambda w: widths.add(len(w.collect_schema())) or collected(w),
+    )
+    limited = pl.scan_parquet(path).npq.using(memory_limit=limit)
+    assert_same(call(limited, "fractile_groups"), call(df.npq, "fractile_groups"))
+    assert (max(widths) < df.width) == parts
 
 
 def test_a_column_method_streams_to_a_sink(tmp_path):

@@ -235,12 +235,15 @@ def test_sums_that_do_not_fit_together_take_a_pass_each():
 
 
 @pytest.mark.parametrize("limit", ["1MB", "1GB"])
+@pytest.mark.parametrize("bulky", [False, True])
 @pytest.mark.parametrize(
     "step",
     [lambda lf: lf, lambda lf: lf.filter(c("x") > 2), lambda lf: lf.unique("y")],
     ids=["scan", "filter", "other"],
 )
-def test_wide_files_of_any_row_groups(tmp_path, monkeypatch, step, limit):
+def test_wide_files_of_any_row_groups(tmp_path, monkeypatch, step, limit, bulky):
+    if bulky:
+        monkeypatch.setattr(windows, "collector", lambda *_: windows._in_parts)
     for module in (lazy_source, windows):
         monkeypatch.setattr(module, "ROW_GROUP_ROWS", 40)
     monkeypatch.setattr(lazy_source, "_HARMLESS_READ_AHEAD", 0)

@@ -38,6 +38,10 @@ class RowSteps:
     # From the scan upwards: each step's kind, its fields, and which of them is its input.
     steps: list[tuple[str, dict[str, Any], str]]
 
+    @property
+    def joins(self) -> bool:
+        return any(kind == "Join" for kind, _, _ in self.steps)
+
     def on(self, source: pl.LazyFrame) -> pl.LazyFrame:
         """Return the query with another source in the scan's place."""
         plan = json.loads(serialised(source))

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import os
+from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, count, pairwise
 
 import polars as pl
 
 from polars_npq._base.errors import source_changed
-from polars_npq._engine.scans.plans import file_by_file, plain_scan
+from polars_npq._engine.scans.plans import PlainScan, file_by_file, plain_scan
 from polars_npq._engine.scans.steps import row_steps
 
 # About the length of the row groups that polars writes.
 ROW_GROUP_ROWS = 125_000
 # For each window polars opens every file before it, so time grows as their square.
 MOST_FILES = 64
+_COLUMNS_AT_ONCE = 8
 
 
 def of_length(frame: pl.LazyFrame, length: int) -> Iterator[pl.DataFrame]:
@@ -53,7 +55,9 @@ def _edges(groups: Sequence[int], most: int) -> list[int]:
     return [*edges, edges[-1] + waiting] if waiting else edges
 
 
-def of_query(frame: pl.LazyFrame, most: int) -> Iterator[pl.DataFrame] | None:
+def of_query(
+    frame: pl.LazyFrame, most: int, room: int
+) -> Iterator[pl.DataFrame] | None:
     """Run a query that is no plain scan on a row group at a time, if that is the same."""
     steps = row_steps(frame)
     scan = None if steps is None else plain_scan(steps.scan)
@@ -63,14 +67,35 @@ def of_query(frame: pl.LazyFrame, most: int) -> Iterator[pl.DataFrame] | None:
     if not any(by_file) or (files is None and len(by_file) > MOST_FILES):
         return None
 
+    # A join might give each part of the columns in another order.
+    collect = collected if steps.joins else collector(scan, by_file, room)
+
     def windows() -> Iterator[pl.DataFrame]:
         for window in by_row_group(files or [steps.scan], by_file, most):
-            yield collected(steps.on(window))
+            yield collect(steps.on(window))
         if scan.stamp() != stamp:
             raise source_changed()
 
     return windows()
 
 
+def collector(
+    scan: PlainScan, by_file: Sequence[Sequence[int]], room: int
+) -> Callable[[pl.LazyFrame], pl.DataFrame]:
+    """Say how to read windows. Polars holds a row group's stored bytes as it decodes them."""
+    groups = list(chain(*by_file))
+    stored = sum(map(os.path.getsize, scan.files)) * max(groups) / max(sum(groups), 1)
+    return collected if stored <= room else _in_parts
+
+
 def collected(window: pl.LazyFrame) -> pl.DataFrame:
     return window.collect(engine="in-memory")
+
+
+def _in_parts(window: pl.LazyFrame) -> pl.DataFrame:
+    width, columns = len(window.collect_schema()), []
+    for first in range(0, width, _COLUMNS_AT_ONCE):
+        some = pl.nth(range(first, min(first + _COLUMNS_AT_ONCE, width)))
+        columns += collected(window.select(some)).get_columns()
+    # A list would have a column named "" renamed.
+    return pl.DataFrame({column.name: column for column in columns})

@@ -109,17 +109,20 @@ class LazySource:
         scan, n_rows = self.scan, self.n_rows
         width = sum(self._widths[name] for name in columns)
         size, most = self._frame_rows(width, _FRAMES_QUEUED), self._window_rows(width)
+        room = self._budget // _WINDOWS_IN_BUDGET
         wide, tight = len(columns) > _NARROW, self._is_tight(width)
         if scan and n_rows is not None and n_rows < ROW_GROUP_ROWS:
             return _sliced(windows.of_length(frame, ROW_GROUP_ROWS), size)
         if wide and files and scan and any(by_file := scan.row_groups()):
-            each = windows.by_row_group(files, by_file, most)
-            return _sliced(map(windows.collected, each), size)
+            collect = windows.collector(scan, by_file, room)
+            return _sliced(
+                map(collect, windows.by_row_group(files, by_file, most)), size
+            )
         if wide and files and scan and (tight or scan.files):
             return _sliced(windows.of_length(frame, min(most, ROW_GROUP_ROWS)), size)
         if wide and tight and reads_row_groups(frame):
             return _sliced(
-                windows.of_query(frame, most) or without_read_ahead(frame), size
+                windows.of_query(frame, most, room) or without_read_ahead(frame), size
             )
         if files and tight:
             # Each window is one frame, and only one waits its turn.
