@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from polars_npq._arrays.segments import add_at, narrowest
+from polars_npq._arrays.segments import add_at
 from polars_npq._base.types import Array
 from polars_npq._rows.rows import WEIGHT, Batch, Fold, Rows, concatenate
 
-# A grid needs the deciles of each group, roughly, and the values at which rows are heaped.
+# A grid needs just the deciles of each group, roughly, and the heavy ties.
 _SAMPLE_PER_GROUP = 16
-_LEAST_SAMPLE = 1 << 14
+_LEAST_SAMPLE = 1 << 11
 _MOST_SAMPLE = 1 << 15
 
 
@@ -39,11 +39,11 @@ class FirstPass:
     @property
     def sample(self) -> Batch:
         """Return some rows. They vary with batching, so only speed may rest on them."""
-        return concatenate(self._drawn).widened({})
+        return concatenate(self._drawn)
 
     def _thin(self, size: int) -> None:
         while sum(map(len, self._drawn)) > 2 * size:
-            sample = concatenate(self._drawn)
+            sample = self.sample
             self._drawn = [sample.take(np.arange(0, len(sample), 2))]
             self._stride *= 2
 
@@ -80,9 +80,7 @@ def first_pass(n_groups: int, value: str, weight: str | None) -> Fold[FirstPass]
         drawn = summary._random.integers(
             len(batch), size=len(batch) // summary._stride + 1
         )
-        # Narrow codes halve what a worker sends back.
-        group = batch.group.take(drawn).astype(narrowest(n_groups))
-        summary._drawn.append(Batch({value: batch[value].take(drawn)}, group))
+        summary._drawn.append(batch.only(value).take(drawn))
         summary._thin(size)
 
     def merge(first: FirstPass, second: FirstPass) -> FirstPass:

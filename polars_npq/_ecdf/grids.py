@@ -12,15 +12,12 @@ import numpy as np
 
 from polars_npq._arrays.sorting import order_keys, sort_rows
 from polars_npq._base.types import Array
-from polars_npq._ecdf.heaps import Heaps
 from polars_npq._rows.rows import Batch
 
 # A value with this share of a sample gets a bucket of its own, which needs no opening.
 _ATOM_SHARE = 0.05
 # Each costs two comparisons per row.
 _MOST_ATOMS = 3
-# So many sampled rows, in all and for each group, show the bulk well enough.
-_ENOUGH_SAMPLE, _ENOUGH_PER_GROUP = 1 << 11, 16
 # With fewer sampled rows than this, a group borrows the range of all groups.
 _LEAST_SAMPLE = 5
 # Groups share one range, which saves two lookups per row, if the typical group's own
@@ -30,8 +27,8 @@ _ALIKE = 0.6
 # A normal sample then has about as many rows in each end bucket as in the middle one.
 _COARSE = 512
 _COARSE_MARGIN = 0.35
-# Rows between the heaps take a search, which is slow.
-_HEAPED_SHARE = 0.95
+# A grid of round numbers must reach this share of a sample, all below this size.
+_ROUND_SHARE, _EXACT = 0.95, 2.0**50
 
 
 @dataclass(frozen=True)
@@ -48,8 +45,6 @@ class SampledGrid:
 
     @classmethod
     def fit(cls, values: Array, group: Array, n_groups: int, width: int) -> SampledGrid:
-        step = len(values) // max(_ENOUGH_SAMPLE, _ENOUGH_PER_GROUP * n_groups) or 1
-        values, group = values[::step], group[::step]
         distinct, counts = np.unique(values, return_counts=True)
         heaviest = np.argsort(counts)[::-1][: min(_MOST_ATOMS, width // 4)]
         heavy = counts[heaviest] >= max(_ATOM_SHARE * len(values), 2)
@@ -117,41 +112,58 @@ def _bulk(places: Array, group: Array, n_groups: int) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class HeapGrid:
-    """A bucket for each of a sample's commonest values, and one for each gap beside them.
+class RoundGrid:
+    """A bucket for each multiple of a whole step, and one for each gap beside them.
 
-    For heaped values the histogram then answers most questions, with no further pass.
+    Where values are heaped on the multiples, the histogram is the whole answer.
     """
 
-    heaps: Heaps
+    width: int
+    step: int
+    # The least multiple that has a bucket, in steps.
+    first: int
+    dtype: np.dtype[np.generic]
 
     @classmethod
-    def fit(cls, values: Array, most_width: int) -> HeapGrid | None:
-        """Return the grid, if few of the values that a sample stands for fall in gaps."""
-        distinct, counts = np.unique(values, return_counts=True)
-        kept = np.sort(np.argsort(-counts)[: max(most_width - 1, 0) // 2])
-        # The values seen once show the share of those never seen (Good, 1953).
-        covered = counts[kept].sum() - np.count_nonzero(counts[kept] == 1)
-        heaped = len(kept) and covered >= _HEAPED_SHARE * len(values)
-        return cls(Heaps(distinct[kept])) if heaped else None
-
-    @property
-    def width(self) -> int:
-        return 2 * len(self.heaps.values) + 1
+    def fit(cls, sample: Array, most_width: int) -> RoundGrid | None:
+        """Return the grid of a sample of whole numbers, if nearly all fit the width."""
+        floats = sample.astype(np.float64)
+        if (
+            not len(sample)
+            or not ((abs(floats) < _EXACT) & (floats == np.rint(floats))).all()
+        ):
+            return None
+        whole = sample.astype(np.int64)
+        step = max(int(np.gcd.reduce(whole)), 1)
+        steps = np.sort(whole // step)
+        # For each sampled value: where a grid that starts there would have to stop.
+        stop = steps.searchsorted(steps + (most_width - 1) // 2)
+        start = int((stop - np.arange(len(steps))).argmax())
+        if stop[start] - start < _ROUND_SHARE * len(steps):
+            return None
+        first, last = int(steps[start]), int(steps[stop[start] - 1])
+        return cls(2 * (last - first) + 3, step, first, sample.dtype)
 
     def bucket(self, batch: Batch, values: Array) -> Array:
         """Return each row's bucket, counted through all groups."""
-        known, bucket = self.heaps.values, self.heaps.place(values)
-        between = np.flatnonzero(known.take(bucket) != values)
-        bucket *= 2
-        bucket[between] = 2 * known.searchsorted(values[between]) - 1
-        bucket += batch.group * self.width + 1
+        # A rounded quotient is whole only for a multiple, unless it underflows to zero.
+        try:
+            with np.errstate(under="raise"):
+                place = values / self.step
+        except FloatingPointError:
+            place = np.where(abs(values) < 1, np.sign(values) / 2, values / self.step)
+        place.clip(self.first - 0.5, self.first + self.width // 2 - 0.5, out=place)
+        twice = np.floor(place)
+        twice += np.ceil(place, out=place)
+        twice += 1 - 2 * self.first
+        bucket = twice.astype(np.intp)
+        bucket += batch.group * self.width
         return bucket
 
     def sole_values(self, buckets: Array) -> tuple[Array, Array]:
         """Return a mask of the buckets that can hold just one value, and that value."""
-        place, sole = np.divmod(buckets % self.width, 2)
-        return sole == 1, self.heaps.values.take(place, mode="clip")
+        multiple, sole = np.divmod(buckets % self.width, 2)
+        return sole == 1, ((self.first + multiple) * self.step).astype(self.dtype)
 
 
 @dataclass(frozen=True)
@@ -186,4 +198,4 @@ class RangeGrid:
         return low == high, low
 
 
-Grid: TypeAlias = SampledGrid | HeapGrid | RangeGrid
+Grid: TypeAlias = SampledGrid | RoundGrid | RangeGrid

@@ -19,7 +19,7 @@ from polars_npq._arrays.sorting import sort_rows
 from polars_npq._base.errors import OverBudgetError
 from polars_npq._base.threads import in_slices, parallel_map
 from polars_npq._base.types import Array
-from polars_npq._ecdf.grids import Grid, HeapGrid, RangeGrid, SampledGrid
+from polars_npq._ecdf.grids import Grid, RangeGrid, RoundGrid, SampledGrid
 from polars_npq._ecdf.mass import Weighing, amount, running_mass
 from polars_npq._rows.rows import WORKING_COPIES, Batch, Fold, Rows
 
@@ -29,8 +29,8 @@ SORT_GROUP_ROWS = 256
 # Finer buckets leave fewer rows to sort, but their sums should stay near the cache.
 _MOST_WIDTH = 1 << 15
 _CACHED_BUCKETS = 1 << 18
-# Heaps may have more, since that saves the passes that gather rows.
-_MOST_HEAP_BUCKETS = 1 << 19
+# Round numbers may have more, since that saves the passes that gather rows.
+_MOST_ROUND_BUCKETS = 1 << 19
 _LEAST_WIDTH = 4
 _USEFUL_WIDTH = 128
 # A bucket's sums in every thread, and what is kept of them.
@@ -315,13 +315,13 @@ def first_grid(rows: Rows, n: Array, sample: Batch) -> Grid:
     """Return the grid that suits a sample of the values."""
     (values,) = sample.columns.values()
     width = grid_width(rows, n)
-    # Rows at hand are so cheap to gather that the slower grid does not pay.
+    # Rows at hand are so cheap to gather that a bucket for each value does not pay.
     if not rows.at_hand:
         most = min(
-            _MOST_HEAP_BUCKETS, n.sum() // 4, rows.context.budget // _BUCKET_BYTES
+            _MOST_ROUND_BUCKETS, n.sum() // 4, rows.context.budget // _BUCKET_BYTES
         )
-        if heaps := HeapGrid.fit(values, min(int(most) // rows.n_groups, _MOST_WIDTH)):
-            return heaps
+        if grid := RoundGrid.fit(values, int(most) // rows.n_groups):
+            return grid
     return SampledGrid.fit(values, sample.group, rows.n_groups, width)
 
 

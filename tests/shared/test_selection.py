@@ -70,7 +70,7 @@ def test_questions_near_and_far_match_numpy(values, weights, budget, view):
 
 @pytest.mark.parametrize("values", VALUES)
 def test_limits_near_the_answers_take_no_pass_and_heaps_are_not_gathered(values):
-    read, passes = [], 3 if values == "continuous" else 2
+    read, passes = [], 2 if values == "heaped" else 3
 
     def counted(batch):
         read.append(len(batch))
@@ -89,7 +89,8 @@ def test_limits_near_the_answers_take_no_pass_and_heaps_are_not_gathered(values)
     ("heaps", "missed"),
     [
         ([0.0, 100, 200, 300], [150.5, -1e300, 1e300]),
-        ([-np.inf, -0.0, 0.0, np.inf], [5e-324, -5e-324, 1]),
+        ([-100, -0.0, 0.0, 100], [5e-324, -5e-324, np.inf]),
+        ([-30, 0, 30, 90], [-(2**63), 61, 2**63 - 1]),
         (2**62 + np.array([0, 2, 4, 5]), [2**62 + 1, -(2**63), 2**63 - 1]),
     ],
 )
