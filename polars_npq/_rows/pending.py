@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar, cast
 
-from polars_npq._rows.rows import Batch, Fold, Rows, transformed
+from polars_npq._rows.rows import Batch, Fold, Rows, in_one_pass, transformed
 
 T = TypeVar("T")
 
@@ -52,24 +52,20 @@ def fold_deferred(rows: Rows, fold: Fold[T], n_bytes: int) -> Pending[T]:
             while waiting and rows.fits(size := size + waiting[0].n_bytes):
                 some.append(waiting.pop(0))
             base = replace(request.rows, transforms=())
-            for each, summary in zip(some, base.fold(_joined(some)), strict=True):
+            found = base.fold(in_one_pass([_on_base(each) for each in some]))
+            for each, summary in zip(some, found, strict=True):
                 each.summary = summary
         return cast(T, request.summary)
 
     return Pending(make)
 
 
-def _joined(requests: Sequence[_AskedFold]) -> Fold[list[Any]]:
-    folds = [each.fold for each in requests]
-    views = [each.rows.transforms for each in requests]
+def _on_base(request: _AskedFold) -> Fold[Any]:
+    """Return a request's fold for the rows as they are before its view's transforms."""
+    fold, transforms = request.fold, request.rows.transforms
 
-    def add(summaries: list[Any], batch: Batch) -> None:
-        for fold, transforms, summary in zip(folds, views, summaries, strict=True):
-            if len(own := transformed(batch, transforms)):
-                fold.add(summary, own)
+    def add(summary: Any, batch: Batch) -> None:
+        if len(own := transformed(batch, transforms)):
+            fold.add(summary, own)
 
-    return Fold(
-        lambda: [fold.start() for fold in folds],
-        add,
-        lambda a, b: [f.merge(*both) for f, *both in zip(folds, a, b, strict=True)],
-    )
+    return replace(fold, add=add)

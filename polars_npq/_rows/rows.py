@@ -177,6 +177,19 @@ class Fold(Generic[S]):
         )
 
 
+def in_one_pass(folds: Sequence[Fold[Any]]) -> Fold[list[Any]]:
+    """Do `Fold.beside` for any number of folds."""
+
+    def add(summaries: list[Any], batch: Batch) -> None:
+        for fold, summary in zip(folds, summaries, strict=True):
+            fold.add(summary, batch)
+
+    def merge(first: list[Any], second: list[Any]) -> list[Any]:
+        return [f.merge(a, b) for f, a, b in zip(folds, first, second, strict=True)]
+
+    return Fold(lambda: [fold.start() for fold in folds], add, merge)
+
+
 @dataclass(frozen=True)
 class Labels:
     """The distinct values of a label input, sorted; a batch holds their positions.

@@ -15,7 +15,7 @@ from polars_npq._ecdf.definitions import QuantileMethod
 from polars_npq._ecdf.thresholds import Thresholds
 from polars_npq._inference.variance.pools import Pools
 from polars_npq._inference.variance.scores import Scores, Values
-from polars_npq._rows.rows import WEIGHT, Batch, Fold, Rows
+from polars_npq._rows.rows import WEIGHT, Batch, Fold, Rows, in_one_pass
 from polars_npq._topics.estimates.statistics.ranks import Along, Ranks
 from polars_npq._topics.estimates.statistics.selection import (
     Quantiles,
@@ -183,14 +183,7 @@ class Data:
         return names
 
     def _fold_all(self, folds: Sequence[Fold[Any]]) -> list[Any]:
-        def add(summaries: list[Any], batch: Batch) -> None:
-            for fold, summary in zip(folds, summaries, strict=True):
-                fold.add(summary, batch)
-
-        def merge(first: list[Any], second: list[Any]) -> list[Any]:
-            return [f.merge(a, b) for f, a, b in zip(folds, first, second, strict=True)]
-
-        return self.rows.fold(Fold(lambda: [f.start() for f in folds], add, merge))
+        return self.rows.fold(in_one_pass(folds))
 
 
 def known_cuts(thresholds: Array, *, strict: bool) -> Array:
