@@ -307,8 +307,8 @@ def value_ranges(n_groups: int, name: str, dtype: np.dtype[np.generic]) -> Fold[
     )
 
 
-def sorts_faster(n: Array) -> bool:
-    return bool(n.sum() <= max(SORT_ROWS, SORT_GROUP_ROWS * len(n)))
+def sorts_faster(n: Array, searches: int = 1) -> bool:
+    return bool(n.sum() <= max(SORT_ROWS, searches * SORT_GROUP_ROWS * len(n)))
 
 
 def first_grid(rows: Rows, n: Array, sample: Batch) -> Grid:

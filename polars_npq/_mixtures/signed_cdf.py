@@ -210,9 +210,7 @@ class SignedCdf:
         self, terms: _SignedTerms, searches: int
     ) -> tuple[SignedSteps, _SignedTerms]:
         n = self._n_rows.sum(axis=1)
-        if ladders.sorts_faster(
-            n
-        ) or n.sum() <= searches * ladders.SORT_GROUP_ROWS * len(n):
+        if ladders.sorts_faster(n, searches):
             with suppress(OverBudgetError):
                 return terms.sorted_steps(), terms
         sample = self._answers.first_pass.sample
