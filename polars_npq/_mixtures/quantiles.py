@@ -9,6 +9,7 @@ reaches p, to where the lower limit reaches p for good.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -57,7 +58,7 @@ class MixtureQuantiles:
         """Return those of F̂ at the estimates; None for independent rows of equal weight."""
         return None if self._design is None else self._design.result()[1]
 
-    @property
+    @cached_property
     def df(self) -> Array:
         return self._answers.degrees(self.errors)
 
