@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -69,7 +70,8 @@ class Replicates(Variance):
         all_scores = [totals.scores for totals in all_totals]
         asked = replicate_sums(self._rows, self._replication, all_scores, domains)
         firsts = offsets_of(np.array([pools.size for _, pools in domains]))
-        spans = {t: slice(*firsts[domains.index(own[t]) :][:2]) for t in all_totals}
+        by_domain = dict(zip(domains, pairwise(firsts), strict=True))
+        spans = {totals: slice(*by_domain[own[totals]]) for totals in all_totals}
         return Pending(lambda: self._take(asked.result(), spans))
 
     def _take(self, found: Replicated, spans: dict[Totals, slice]) -> None:
