@@ -68,7 +68,7 @@ class Intervals(NamedTuple):
     # That of the share below the quantile, if it was asked for.
     deff: Array
     # Each reason to warn, with its mask.
-    troubles: dict[str, Array]
+    caveats: dict[str, Array]
 
     @property
     def se(self) -> Array:
@@ -97,12 +97,12 @@ def intervals(
         ranks = np.hstack(order_statistic_ranks(n, p, confidence[:, None]))
         found = distribution.locate(np.hstack([targets, distribution.at_rank(ranks)]))
         quantile, (lower, upper) = finish(found), np.hsplit(found.value[:, own:], 2)
-        troubles = {TOO_FEW_ROWS: _lacking(quantile, lower, upper)}
+        caveats = {TOO_FEW_ROWS: _lacking(quantile, lower, upper)}
         z, df = normal_critical(confidence)[:, None], np.maximum(n - 1, 0)
         # Nothing lies above the greatest value, so the share up to it has no variance.
         varies = found.through[:, : len(p)] < distribution.total[:, None]
         effect = np.where(varies, 1.0, np.nan)
-        return Intervals(quantile, lower, upper, z, df, n, n, df, effect, troubles)
+        return Intervals(quantile, lower, upper, z, df, n, n, df, effect, caveats)
 
     # The scores are those of the inverted distribution function, whatever the method.
     if method == "linear":
@@ -218,9 +218,9 @@ def why_null(
     clustered = sampling is not None and sampling.clustered
     tail = (errors.design_df + 1) * np.minimum(p, 1 - p)
     thin = (tail < _LEAST_TAIL_CLUSTERS) & (errors.df > 0) & ~lacking & clustered
-    troubles = {**errors.troubles, _THIN_TAIL: thin}
+    caveats = {**errors.caveats, _THIN_TAIL: thin}
     if not lacking.any():
-        return troubles
+        return caveats
     # An empty replicate leaves no error despite the degrees of freedom, and is named.
     left = lacking & ~(np.isnan(errors.se) & (errors.design_df > 0))
     uneven = errors.n_effective < errors.n / 2
@@ -233,4 +233,4 @@ def why_null(
     ):
         causes[reason], left = left & mask, left & ~mask
     causes[TOO_FEW_ROWS] |= left
-    return troubles | causes
+    return caveats | causes

@@ -78,7 +78,7 @@ def of_mean(
     return lower, upper
 
 
-def mean_troubles(
+def mean_caveats(
     errors: StandardErrors, binary: bool | Array = False
 ) -> dict[str, Array]:
     """Return the reasons why the limits `of_mean` may be too close."""
@@ -87,7 +87,7 @@ def mean_troubles(
     return {
         _TOO_SKEWED: (abs(errors.skewness) > most) & (errors.se > 0) & ~flat & general,
         NO_SPREAD: flat & (errors.unsampled > 0) & general,
-        _UNSEEN: proportion_troubles(errors)[_UNSEEN] & binary,
+        _UNSEEN: proportion_caveats(errors)[_UNSEEN] & binary,
     }
 
 
@@ -123,7 +123,7 @@ def of_proportion(errors: StandardErrors, t: Array) -> tuple[Array, Array]:
     return wilson(errors.value, size, -t), wilson(errors.value, size, t)
 
 
-def proportion_troubles(errors: StandardErrors) -> dict[str, Array]:
+def proportion_caveats(errors: StandardErrors) -> dict[str, Array]:
     """Say if a proportion is 0 or 1, under weights or clusters that it then cannot show."""
     at_an_end = np.minimum(errors.value, 1 - errors.value) < ROUNDING
     unequal = errors.df < (errors.n - 1) * _NEARLY_ALL

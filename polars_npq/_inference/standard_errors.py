@@ -67,7 +67,7 @@ class StandardErrors:
     simple_se: Array
     _: KW_ONLY
     # Each reason to warn, with its mask.
-    troubles: dict[str, Array]
+    caveats: dict[str, Array]
     # (groups, pairs), for the pairs that were asked for.
     covariance: Array = field(default_factory=_nothing)
     simple_covariance: Array = field(default_factory=_nothing)
@@ -79,9 +79,9 @@ class StandardErrors:
         return self._at(index)
 
     def _at(self, index: Any) -> StandardErrors:
-        troubles = {reason: mask[index] for reason, mask in self.troubles.items()}
+        caveats = {reason: mask[index] for reason, mask in self.caveats.items()}
         arrays = (getattr(self, name)[index] for name in _BY_COLUMN)
-        return StandardErrors(*arrays, troubles=troubles)
+        return StandardErrors(*arrays, caveats=caveats)
 
     @property
     def deff(self) -> Array:
@@ -96,14 +96,14 @@ _BY_COLUMN = [f.name for f in fields(StandardErrors) if not f.kw_only]
 def side_by_side(parts: Sequence[StandardErrors]) -> StandardErrors:
     if len(parts) == 1:
         return parts[0]
-    troubles = {
+    caveats = {
         reason: np.hstack(
-            [p.troubles.get(reason, np.zeros(p.n.shape, dtype=bool)) for p in parts]
+            [p.caveats.get(reason, np.zeros(p.n.shape, dtype=bool)) for p in parts]
         )
-        for reason in dict.fromkeys(reason for p in parts for reason in p.troubles)
+        for reason in dict.fromkeys(reason for p in parts for reason in p.caveats)
     }
     arrays = (np.hstack([getattr(p, name) for p in parts]) for name in _BY_COLUMN)
-    return StandardErrors(*arrays, troubles=troubles)
+    return StandardErrors(*arrays, caveats=caveats)
 
 
 class ScoreErrors:
@@ -363,9 +363,9 @@ class ScoreErrors:
             wide(skew[1]) * varies,
             wide(totals.rarer()),
             np.broadcast_to(simple_se[:: self._parts], se.shape),
-            troubles={
+            caveats={
                 reason: wide(mask)
-                for reason, mask in variance.troubles(totals).items()
+                for reason, mask in variance.caveats(totals).items()
                 if mask.any()
             },
         )

@@ -272,7 +272,7 @@ class Answers(SampleSizes):
         found: StandardErrors,
         as_independent: Callable[[], Pending[StandardErrors]],
     ) -> StandardErrors:
-        for reason, mask in found.troubles.items():
+        for reason, mask in found.caveats.items():
             self.rows.warn(np.any(mask, axis=1) & self.complete, reason)
         self.rows.warn(
             np.any(found.df <= 0, axis=1) & np.all(self.n > 1, axis=1),

@@ -12,7 +12,7 @@ import numpy as np
 from polars_npq._arrays.segments import Adder
 from polars_npq._base.types import Array
 from polars_npq._inference.distributions import student_critical
-from polars_npq._inference.limits import mean_troubles, of_mean
+from polars_npq._inference.limits import mean_caveats, of_mean
 from polars_npq._inference.standard_errors import StandardErrors
 from polars_npq._inference.variance.scores import Values
 from polars_npq._mixtures import by_row, shares
@@ -36,7 +36,7 @@ class Estimate(NamedTuple):
     # From (groups, m) critical values, and their confidence, to the two limits.
     limits: Callable[[Array, Array], tuple[Array, Array]]
     # Each reason why those may be too close, with its mask.
-    troubles: dict[str, Array]
+    caveats: dict[str, Array]
 
 
 def nearly_normal(answers: Answers, value: Array, errors: StandardErrors) -> Estimate:
@@ -44,7 +44,7 @@ def nearly_normal(answers: Answers, value: Array, errors: StandardErrors) -> Est
     value, df = value + answers.blank[:, None], answers.mean_degrees(errors)[:, None]
     errors = replace(errors, value=value, df=df)
     return Estimate(
-        value, errors.se, df, partial(of_mean, errors), mean_troubles(errors)
+        value, errors.se, df, partial(of_mean, errors), mean_caveats(errors)
     )
 
 
@@ -82,8 +82,8 @@ def _either(yes_or_no: Array, two: Estimate, many: Estimate) -> Estimate:
         )
         return lower, upper
 
-    troubles = {reason: mask & ~yes_or_no for reason, mask in many.troubles.items()}
-    return Estimate(value, se, df, limits, troubles)
+    caveats = {reason: mask & ~yes_or_no for reason, mask in many.caveats.items()}
+    return Estimate(value, se, df, limits, caveats)
 
 
 def _any_mean(answers: Answers) -> AskedMean:

@@ -35,19 +35,19 @@ def find_references(
     lacking = (count > 0) & (
         np.bincount(group[label == code], minlength=len(count)) == 0
     )
-    troubles = {}
+    caveats = {}
     if reference is not None:
         reason = (
             f"a group lacks the reference {reference!r}, so its comparisons are null"
         )
-        troubles[reason] = lacking
+        caveats[reason] = lacking
     elif lacking.any():
         reason = (
             f"a group lacks the first sample, {labels.values()[code]!r}, so its own first "
             "is its reference; pass reference= to have the same one in every group"
         )
-        troubles[reason] = lacking & (count > 1)
-    for reason, mask in troubles.items():
+        caveats[reason] = lacking & (count > 1)
+    for reason, mask in caveats.items():
         rows.warn(mask, reason)
     alone = (count == 1) & ~(lacking & (reference is not None))
     rows.warn(alone, "a group has just one sample, so there is nothing to compare")
@@ -55,4 +55,4 @@ def find_references(
         (count > 1) & (count < len(np.unique(label))) & ~lacking,
         "a sample has no rows in a group, so that comparison is left out",
     )
-    return chosen, troubles
+    return chosen, caveats

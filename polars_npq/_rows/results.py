@@ -91,9 +91,9 @@ def null_where(mask: Array, values: Array) -> Array:
     return np.ma.array(values, mask=np.broadcast_to(mask, values.shape).copy())
 
 
-def reasons_by_row(troubles: Mapping[str, Array], n_rows: int) -> Array:
+def reasons_by_row(caveats: Mapping[str, Array], n_rows: int) -> Array:
     """Return each row's own reasons to warn as one text, given their masks; else null."""
-    found = {reason: mask.ravel() for reason, mask in troubles.items() if mask.any()}
+    found = {reason: mask.ravel() for reason, mask in caveats.items() if mask.any()}
     masks = np.array(list(found.values()), dtype=bool).reshape(len(found), n_rows)
     kinds, kind = np.unique(
         np.vstack([masks, np.zeros(n_rows, bool)]), axis=1, return_inverse=True

@@ -195,9 +195,9 @@ class CalibratedClusters(Clusters):
     def fixed(self, totals: Totals) -> Array:
         return self._fits[totals].fixed
 
-    def troubles(self, totals: Totals) -> dict[str, Array]:
+    def caveats(self, totals: Totals) -> dict[str, Array]:
         crowded = self._whole.leverage[self._copy_of_pool(totals)] > _MOST_LEVERAGE
-        return super().troubles(totals) | {
+        return super().caveats(totals) | {
             _OVERFITTED: crowded[:, None] & ~self.fixed(totals)
         }
 

@@ -173,7 +173,7 @@ class Clusters(Variance):
                     own[few] = theirs[few]
         return strata.skewness(first.values, *higher)
 
-    def troubles(self, totals: Totals) -> dict[str, Array]:
+    def caveats(self, totals: Totals) -> dict[str, Array]:
         unequal = np.full(totals.pools.size, self._design.needs_weights)
         return {_UNEQUAL_CHANCES: unequal}
 

@@ -72,6 +72,6 @@ class Variance(ABC):
         """Return the (pools, m) mask of the estimates that a calibration fixes."""
         return np.zeros((totals.pools.size, 1), dtype=bool)
 
-    def troubles(self, totals: Totals) -> dict[str, Array]:
+    def caveats(self, totals: Totals) -> dict[str, Array]:
         """Return each reason to warn, with its mask of pools."""
         return {}

@@ -62,7 +62,7 @@ class Replicates(Variance):
         # The (pools, m, replicates) gaps, times the roots of their scales.
         self._gaps = WeakKeyDictionary[Totals, Array]()
         self._clustering = WeakKeyDictionary[Totals, Clustering]()
-        self._troubles = WeakKeyDictionary[Totals, dict[str, Array]]()
+        self._caveats = WeakKeyDictionary[Totals, dict[str, Array]]()
 
     def prepare(self, all_totals: Sequence[Totals]) -> Pending[None]:
         own = self._domains(all_totals)
@@ -81,7 +81,7 @@ class Replicates(Variance):
             self._clustering[totals] = Clustering(*(a[span] for a in clustering))
             by_group = totals.scores.sums(table, totals.own.of)
             held, sums = (totals.own.sum(np.moveaxis(a, 0, -1)) for a in by_group)
-            self._troubles[totals] = self._oddities(totals, held[:, 0])
+            self._caveats[totals] = self._find_caveats(totals, held[:, 0])
             self._keep(totals, totals.combined(_gaps(totals, held, sums)))
 
     def _domains(
@@ -119,13 +119,13 @@ class Replicates(Variance):
             if (pools := mask.any(axis=(1, 2))).any():
                 name = self._name(int(empty[mask[..., 0]][0].argmax()))
                 reason = f'the replicate "{name}" gives a domain no weight, {outcome}'
-                self._troubles[totals][reason] = pools
+                self._caveats[totals][reason] = pools
 
-    def _oddities(self, totals: Totals, held: Array) -> dict[str, Array]:
+    def _find_caveats(self, totals: Totals, held: Array) -> dict[str, Array]:
         """Judge the replicates by their (domains, replicates) sums."""
         scale, powers = totals.own_scale[:, 0], totals.own_powers
         weight, n = powers[:, 1] / scale, powers[:, 0]
-        present, troubles = totals.combined(n, 0) > 0, {}
+        present, caveats = totals.combined(n, 0) > 0, {}
         sums, clustering = held.sum(axis=0), self._clustering[totals]
 
         # Factors read as weights total about n, and weights read as factors about Σw².
@@ -163,13 +163,13 @@ class Replicates(Variance):
                 ("less", ratio < 1 / _ODD_RATIO),
             ):
                 reason = _OTHER_SCALE.format(f"much {text} than")
-                troubles[reason] = totals.combined(odd & beyond_chance, 0) > 0
+                caveats[reason] = totals.combined(odd & beyond_chance, 0) > 0
         if totals.scores.estimand != "quantile" and self._replication.perturbs:
             few = clustering.patterns <= _MOST_CLUSTERS_TOO_FEW
-            troubles[_THREE_CLUSTERS] = few & (clustering.df > 0)
+            caveats[_THREE_CLUSTERS] = few & (clustering.df > 0)
         if self._replication.method == "brr" and not self._replication.perturbs:
-            troubles[_FAYS] = ~clustering.dropped & (clustering.rank > 1)
-        return troubles
+            caveats[_FAYS] = ~clustering.dropped & (clustering.rank > 1)
+        return caveats
 
     def covariance(self, pairs: Pairs, products: Array | None) -> Array:
         a, b, j, k, other = pairs
@@ -193,8 +193,8 @@ class Replicates(Variance):
     def skewness(self, totals: Totals, moments: Array | None) -> Array:
         return skewness_of_rows(totals, moments, totals.powers[:, 0])
 
-    def troubles(self, totals: Totals) -> dict[str, Array]:
-        return self._troubles[totals]
+    def caveats(self, totals: Totals) -> dict[str, Array]:
+        return self._caveats[totals]
 
 
 def _gaps(totals: Totals, held: Array, sums: Array) -> Array:

@@ -65,7 +65,7 @@ class Family(Protocol):
         """Return each variable's sufficient statistics, from each group's n rows so far."""
         ...
 
-    def troubles(self) -> dict[str, Array]:
+    def caveats(self) -> dict[str, Array]:
         """Return the reasons to warn, each with its mask of groups."""
         ...
 
@@ -114,7 +114,7 @@ class _NormalFamily:
             found.append(NormalFit(mean, sd, df, model.root is not None, is_log))
         return found
 
-    def troubles(self) -> dict[str, Array]:
+    def caveats(self) -> dict[str, Array]:
         return {
             "the columns are so nearly collinear that the values may have lost most of "
             "their digits; centre them, or use orthogonal polynomials": self._sweep.doubtful,
@@ -210,7 +210,7 @@ class _ScaleFamily:
         )
         return [ScaleFit(self._total, self._unit, np.maximum(n - 1, 0), shape, power)]
 
-    def troubles(self) -> dict[str, Array]:
+    def caveats(self) -> dict[str, Array]:
         return {_OVERFLOW: np.isinf(self._total)}
 
 

@@ -55,7 +55,7 @@ _HEAPED = (
 )
 
 
-def rounding_trouble(steps: Array, groups: Array, takers: str) -> dict[str, Array]:
+def rounding_caveats(steps: Array, groups: Array, takers: str) -> dict[str, Array]:
     """Return the warning for these groups, which names the first one's step."""
     reason = (
         f"values are rounded to steps of {steps[groups.argmax()]:.3g}, which is coarse "
@@ -118,7 +118,7 @@ class RoundingWatch:
                 if self._model.family in SCALE_FAMILIES:
                     self._zeros[segments.group] += segments.total(y == 0)
 
-    def troubles(
+    def caveats(
         self, fits: Sequence[Fit], statistic: Statistic | None, is_sorted: Array
     ) -> dict[str, Array]:
         """Return the reasons to warn, each with its mask of tests.
@@ -127,7 +127,7 @@ class RoundingWatch:
         """
         found: dict[str, Array] = {}
         for s, fit in enumerate(fits):
-            judge = partial(self._troubles, s, fit, statistic, is_sorted)
+            judge = partial(self._caveats, s, fit, statistic, is_sorted)
             for reason, tests in judge(self._steps(s, judge)).items():
                 found[reason] = tests | found.get(reason, False)
         return found
@@ -142,7 +142,7 @@ class RoundingWatch:
             wanted |= tests
         return self._finders[s].steps(wanted)
 
-    def _troubles(
+    def _caveats(
         self,
         s: int,
         fit: Fit,
@@ -169,7 +169,7 @@ class RoundingWatch:
                 coarse = self._total(df * w * w) > MOST_CLUMPING
             most = 0 if statistic in ("anderson_darling", None) else _MOST_ZEROS * n
             zeros = (self._total(self._zeros) > most) & (n > 0) & ~coarse
-            found = rounding_trouble(steps, coarse, "cpit or cpit_test") | {
+            found = rounding_caveats(steps, coarse, "cpit or cpit_test") | {
                 _ZEROS: zeros
             }
             coarse = coarse | zeros

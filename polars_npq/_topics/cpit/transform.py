@@ -101,12 +101,10 @@ class Transform:
             is_sorted = self._order.sorted_groups()
         # Groups too small to add anything are expected when pooling; `n_uniform` shows them.
         rows.warn((self.n > 0) & (self._total(self._yielded) == 0), _TOO_SMALL)
-        for reason, groups in (self._family.troubles() | {_SORTED: is_sorted}).items():
+        for reason, groups in (self._family.caveats() | {_SORTED: is_sorted}).items():
             rows.warn(self._total(groups) > 0, reason)
         fits = self._family.fits(self._n)
-        for reason, tests in self._rounding.troubles(
-            fits, statistic, is_sorted
-        ).items():
+        for reason, tests in self._rounding.caveats(fits, statistic, is_sorted).items():
             rows.warn(tests, reason)
 
     def _total(self, by_group: Array) -> Array:
@@ -231,7 +229,7 @@ def distribution(rows: Rows, model: Model, at: Array) -> Table:
         family.step(*_by_group(batch, n)[1:])
     (fit,) = family.fits(n)
     cdf = fit.unbiased_cdf(at)
-    for reason, groups in family.troubles().items():
+    for reason, groups in family.caveats().items():
         rows.warn(groups, reason)
     rows.warn((n > 0) & np.isnan(cdf[:, 0]), _TOO_SMALL)
     some = np.flatnonzero(n)

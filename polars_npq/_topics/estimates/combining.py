@@ -66,11 +66,11 @@ class Outcome(NamedTuple):
     least: Array
     most: Array
     # Each reason to warn, with its mask.
-    troubles: dict[str, Array]
+    caveats: dict[str, Array]
 
     def cases(self, index: Array | slice) -> Outcome:
-        troubles = {reason: mask[index] for reason, mask in self.troubles.items()}
-        return Outcome._make([*(array[index] for array in self[:-1]), troubles])
+        caveats = {reason: mask[index] for reason, mask in self.caveats.items()}
+        return Outcome._make([*(array[index] for array in self[:-1]), caveats])
 
     @staticmethod
     def joined(parts: Sequence[Outcome], cases: Sequence[Array]) -> Outcome:
@@ -78,13 +78,13 @@ class Outcome(NamedTuple):
         if len(parts) == 1:
             return parts[0]
         *columns, reasons = zip(*parts, strict=True)
-        troubles = {
+        caveats = {
             reason: np.concatenate(
-                [p.troubles.get(reason, np.zeros(len(p.se), dtype=bool)) for p in parts]
+                [p.caveats.get(reason, np.zeros(len(p.se), dtype=bool)) for p in parts]
             )
             for reason in dict.fromkeys(reason for own in reasons for reason in own)
         }
-        whole = Outcome._make([*map(np.concatenate, columns), troubles])
+        whole = Outcome._make([*map(np.concatenate, columns), caveats])
         return whole.cases(np.argsort(np.concatenate(cases)))
 
 
@@ -151,7 +151,7 @@ async def outcome_of(
         reference_value=sides[-1].values[:, 0],
         least=least,
         most=most,
-        troubles={
+        caveats={
             why: np.any([np.c_[reasons[i][1]][:, 0] for i in places], axis=0)
             for why, places in places_of(why for why, _ in reasons).items()
         },
@@ -341,7 +341,7 @@ def _reasons(
             ((statistic.df > 0) | (errors.df[:, 0] <= 0)) & unknown & lacking & has_rows
         )
         reasons += estimator.reasons(cases, blamed[:, None], fits.sampling).items()
-        reasons += [(why, cases.of(mask)) for why, mask in estimator.troubles.items()]
+        reasons += [(why, cases.of(mask)) for why, mask in estimator.caveats.items()]
         reasons.append((EMPTY, null & has_rows & (errors.n[:, 0] == 0)))
     for each in found.alone.walk():
         if each.index < 0 and isinstance(each.node, Calculation):

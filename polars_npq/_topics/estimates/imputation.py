@@ -51,7 +51,7 @@ def pooled(
         for limit in (found.lower, found.upper)
     )
     least, most = found.least.min(axis=0), found.most.max(axis=0)
-    troubles: dict[str, Array] = {
+    caveats: dict[str, Array] = {
         reason: np.any([own[reason] for own in reasons if reason in own], axis=0)
         & ~partly
         for reason in dict.fromkeys(reason for own in reasons for reason in own)
@@ -69,5 +69,5 @@ def pooled(
         found.reference_value.mean(axis=0),
         least,
         most,
-        troubles | {_ABSENT: partly},
+        caveats | {_ABSENT: partly},
     )

@@ -31,7 +31,7 @@ class Samples(NamedTuple):
     own: Array
     reference: Array
     # Each reason that was warned of, with its mask of families.
-    troubles: dict[str, Array]
+    caveats: dict[str, Array]
 
     def pools(self, over: frozenset[str]) -> Array:
         """Return a code that the new groups share if they are alike in some keys."""
@@ -63,7 +63,7 @@ def find_samples(rows: Rows, variates: Sequence[Variate], reference: Any) -> Sam
     family, label = np.divmod(codes[seen], n_labels)
     spare = len(family)
     rows.reserve(_SAMPLE_BYTES * spare)
-    chosen, troubles = find_references(rows, family, label, reference)
+    chosen, caveats = find_references(rows, family, label, reference)
     base = np.full(n_groups, spare)
     base[family[chosen]] = np.flatnonzero(chosen)
     new_group = np.where(seen, np.cumsum(seen) - 1, spare)
@@ -78,5 +78,5 @@ def find_samples(rows: Rows, variates: Sequence[Variate], reference: Any) -> Sam
         np.append(label, -1),
         own,
         base[family[own]],
-        troubles,
+        caveats,
     )

@@ -86,7 +86,7 @@ def comparison_table(
     found, sizes = results(groups, lines, request.method, level, "/" if ratio else "-")
     _doubt_totals(request, lines, found, "samples")
     sizes = [_pooled(size, *sides) for size in sizes]
-    told = {reason: mask[family] for reason, mask in samples.troubles.items()}
+    told = {reason: mask[family] for reason, mask in samples.caveats.items()}
     table = _table(rows, request, lines, family, found, sizes, told)
     labels = Coded(SAMPLE, samples.label[samples.own].repeat(len(lines)))
     return Table({**table.fields, SAMPLE: labels}, table.group)
@@ -97,7 +97,7 @@ def _doubt_totals(
 ) -> None:
     for line, outcome in zip(lines, found, strict=True):
         if request.method.design_of(line) is None and line.nodes[0].degree != 0:
-            outcome.troubles[_SIZES_UNKNOWN.format(divided)] = ~np.isnan(outcome.se)
+            outcome.caveats[_SIZES_UNKNOWN.format(divided)] = ~np.isnan(outcome.se)
 
 
 def _table(
@@ -129,13 +129,13 @@ def _table(
         fields["se"] = np.full(len(lines) * len(group), np.nan)
     if request.method.deff:
         reasons = [
-            reasons_by_row({**told, **each.troubles}, len(group)) for each in found
+            reasons_by_row({**told, **each.caveats}, len(group)) for each in found
         ]
         fields["warning"] = by_case(reasons)
     # Each reason is given once, with the first statistic that has it.
     said = set()
     for line, outcome in zip(lines, found, strict=True):
-        for reason, mask in outcome.troubles.items():
+        for reason, mask in outcome.caveats.items():
             if reason not in said and mask.any():
                 said.add(reason)
                 groups = np.bincount(group[mask], minlength=rows.n_groups) > 0

@@ -213,7 +213,7 @@ def weigh_below(
     if sampling is not None:
         size[np.isnan(errors.se)] = np.nan
         lone = (errors.n > 0) & (errors.design_df <= 0)
-        for reason, mask in {_NO_DEGREES: lone, **errors.troubles}.items():
+        for reason, mask in {_NO_DEGREES: lone, **errors.caveats}.items():
             cells.warn(np.any(mask, axis=1), reason)
     return CellShares(
         share[:, ::2],

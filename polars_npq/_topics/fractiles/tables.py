@@ -15,7 +15,7 @@ from polars_npq._ecdf.first_pass import first_pass
 from polars_npq._ecdf.ladders import value_ranges
 from polars_npq._inference.distributions import student_critical
 from polars_npq._inference.intervals import Center, Intervals, intervals
-from polars_npq._inference.limits import bonferroni, mean_troubles, of_mean
+from polars_npq._inference.limits import bonferroni, mean_caveats, of_mean
 from polars_npq._inference.standard_errors import ScoreErrors, StandardErrors
 from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._inference.variance.scores import Estimand, Values
@@ -96,7 +96,7 @@ def quantile_table(
     )
     cells.warn_of_sorted_ties(extremes, first.n)
     crowded = cells.crowded(first.n)
-    for reason, mask in found.troubles.items():
+    for reason, mask in found.caveats.items():
         cells.warn(mask.any(axis=1) & ~crowded[cells.group], reason)
 
     def again(recut: FractileCells) -> Array:
@@ -265,9 +265,9 @@ def _warn_of_means(
     causes = {
         _ONE_ROW: errors.n == 1,
         _NO_DEGREES: errors.df <= 0,
-        **errors.troubles,
+        **errors.caveats,
         _SATURATED: saturated,
-        **mean_troubles(errors, proportion),
+        **mean_caveats(errors, proportion),
     }
     for reason, mask in causes.items():
         cells.warn((left & mask)[:, 0], reason)

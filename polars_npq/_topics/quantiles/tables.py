@@ -56,7 +56,7 @@ def interval_table(
         sampling=sampling,
         deff=all_details,
     )
-    for reason, mask in found.troubles.items():
+    for reason, mask in found.caveats.items():
         rows.warn(np.any(mask, axis=1), reason)
     fields = {
         "p": wanted.p,
@@ -70,7 +70,7 @@ def interval_table(
         "n_effective": found.n_effective,
     }
     if all_details:
-        warning = reasons_by_row(found.troubles, found.quantile.size)
+        warning = reasons_by_row(found.caveats, found.quantile.size)
         fields |= {"design_df": found.design_df, "deff": found.deff}
         fields["warning"] = warning.reshape(found.quantile.shape)
     return Table.from_grid(rows.n_groups, len(wanted.p), fields)

@@ -44,7 +44,7 @@ def estimate_table(
 
     enough = np.all(answers.n >= (degree if unbiased else 1), axis=1)
     rows.warn(answers.complete & ~enough, f"a sample has fewer than {degree} rows")
-    for reason, mask in found.troubles.items():
+    for reason, mask in found.caveats.items():
         rows.warn(enough & answers.complete & mask[:, 0], reason)
     fewest = answers.n.min(axis=1)
     rows.warn(

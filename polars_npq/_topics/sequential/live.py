@@ -99,7 +99,7 @@ class SequentialQuantile:
         >>> sampler.result().select("estimate", "n", "stopped").row(0)
         (2.0, 3, False)
         """
-        for reason, groups in self._monitor.troubles().items():
+        for reason, groups in self._monitor.caveats().items():
             if groups[0]:
                 warnings.warn(f"SequentialQuantile: {reason}", NpqWarning, stacklevel=2)
         # The monitor's arrays change with each update, and polars would share them.

@@ -179,7 +179,7 @@ class Monitor:
         places = search(self._sorted, old[group], old[group + 1], values)
         self._sorted, self._offsets = np.insert(self._sorted, places, values), old + new
 
-    def troubles(self) -> dict[str, Array]:
+    def caveats(self) -> dict[str, Array]:
         """Return the reasons to warn, each with its mask of groups."""
         latest, rule, watch = self.latest, self._rule, self._watch
         some, no_limit = latest.n > 0, np.isnan(latest.lower + latest.upper)
@@ -244,7 +244,7 @@ def run(rows: Rows, rule: Rule, *, keep_path: bool) -> Table:
                 break
     if waiting:
         flush()
-    for reason, groups in monitor.troubles().items():
+    for reason, groups in monitor.caveats().items():
         rows.warn(groups, reason)
     n = monitor.latest.n
     aim = "to stop" if rule.stops else "for a path"

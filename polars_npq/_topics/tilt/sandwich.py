@@ -174,7 +174,7 @@ class Sandwich:
         starts = scores.m + m * np.arange(len(shares))
         plain = [found.columns(slice(start, start + m)) for start in starts]
         rows, fitted = self._chances, self._fit.fitted
-        for reason, mask in found.troubles.items():
+        for reason, mask in found.caveats.items():
             rows.warn(mask.any(axis=1) & fitted, reason)
         lacking = self._samples.present & ~(found.df[:, starts] > 0)
         rows.warn(lacking.any(axis=1) & fitted, _NO_DEGREES)

@@ -73,8 +73,8 @@ class _WorkedOut(Estimator):
         self, cases: Cases, lacking: Array, sampling: SurveyDesign | None
     ) -> dict[str, Array]:
         # Some of these come with the errors, and so after the fit.
-        troubles = {why: cases.of(mask) for why, mask in self.recorded.troubles.items()}
-        return {_NO_LIMIT: lacking} | troubles
+        caveats = {why: cases.of(mask) for why, mask in self.recorded.caveats.items()}
+        return {_NO_LIMIT: lacking} | caveats
 
 
 @dataclass(frozen=True)
@@ -98,9 +98,7 @@ class MixtureMeanEstimator(_WorkedOut, SmoothEstimator):
     def reasons(
         self, cases: Cases, lacking: Array, sampling: SurveyDesign | None
     ) -> dict[str, Array]:
-        own = {
-            why: cases.of(mask) for why, mask in self.found.result().troubles.items()
-        }
+        own = {why: cases.of(mask) for why, mask in self.found.result().caveats.items()}
         return super().reasons(cases, lacking, sampling) | own
 
 

@@ -106,7 +106,7 @@ class RandomizedCdf(Cdf):
             least=0,
             most=1,
             sign=_sign(question),
-            troubles=recorded.troubles,
+            caveats=recorded.caveats,
         )
 
     async def given(self, data: Data, group: Array, at: Array) -> Array:
@@ -143,7 +143,7 @@ class RandomizedCategory(Leaf):
             found,
             recorded.df,
             value=found.value,
-            troubles=recorded.troubles,
+            caveats=recorded.caveats,
         )
 
 

@@ -79,7 +79,7 @@ class Recorded:
         return Answers(self._rows, self.question, with_means=True, copy=self._copy)
 
     @property
-    def troubles(self) -> dict[str, Array]:
+    def caveats(self) -> dict[str, Array]:
         return dict(self.answers.rows.context.warned_groups or {})
 
     @cached_property

@@ -76,7 +76,7 @@ class Estimator(ABC):
     least: float | Array = -np.inf
     most: float | Array = np.inf
     # Each reason to warn, with its mask.
-    troubles: dict[str, Array] = field(default_factory=dict)
+    caveats: dict[str, Array] = field(default_factory=dict)
     # −1 if the estimate falls as the mean of the score's first column rises.
     sign: int = 1
     # It moves in steps, so its standard error is found from its limits.
@@ -125,7 +125,7 @@ class Estimator(ABC):
     ) -> dict[str, Array]:
         """Return the reasons to warn, given the mask of null limits. Masks are columns."""
         # A replicate that leaves no error is named in `errors`.
-        return cases.errors.troubles | {NO_ERROR: lacking & ~(cases.errors.df > 0)}
+        return cases.errors.caveats | {NO_ERROR: lacking & ~(cases.errors.df > 0)}
 
 
 @dataclass(frozen=True)
@@ -196,11 +196,11 @@ class MeanEstimator(SmoothEstimator):
         errors, found = cases.errors, super().reasons(cases, lacking, sampling)
         lost = ~np.isfinite(errors.value + errors.se) & (errors.df > 0)
         for explained in (
-            *errors.troubles.values(),
-            *map(cases.of, self.troubles.values()),
+            *errors.caveats.values(),
+            *map(cases.of, self.caveats.values()),
         ):
             lost &= ~explained
-        found |= limits.mean_troubles(errors, cases.of(self.binary)) | {_OVERFLOW: lost}
+        found |= limits.mean_caveats(errors, cases.of(self.binary)) | {_OVERFLOW: lost}
         if not self.varies:
             del found[limits.NO_SPREAD]
         elif self.estimand in ("total", "relative total"):
@@ -243,7 +243,7 @@ class ProportionEstimator(SmoothEstimator):
         self, cases: Cases, lacking: Array, sampling: SurveyDesign | None
     ) -> dict[str, Array]:
         found = super().reasons(cases, lacking, sampling)
-        return found | limits.proportion_troubles(cases.errors)
+        return found | limits.proportion_caveats(cases.errors)
 
 
 @dataclass(frozen=True)

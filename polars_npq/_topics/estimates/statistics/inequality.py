@@ -95,5 +95,5 @@ async def part_of_mean(
         value=ratio[:, None],
         least=np.where(negative, -np.inf, 0),
         most=np.where(negative, np.inf, 1),
-        troubles={_NEGATIVE: negative, _ZERO_TOTAL: mean == 0},
+        caveats={_NEGATIVE: negative, _ZERO_TOTAL: mean == 0},
     )

@@ -92,7 +92,7 @@ class Spread(Leaf):
             y,
             lambda batch: (y(batch) - batch.of(mean)) ** 2 * batch.of(factor),
             least=0,
-            troubles={_NO_MORE_THAN_DDOF: (n > 0) & (n <= self.ddof)},
+            caveats={_NO_MORE_THAN_DDOF: (n > 0) & (n <= self.ddof)},
         )
 
 
@@ -161,7 +161,7 @@ class QuantileAt(LeafAt):
         found = await _quantile(
             data, self.y, np.where(outside, np.nan, p), self.method, exact=False
         )
-        return replace(found, troubles={_NO_SHARE: outside[:, 0]})
+        return replace(found, caveats={_NO_SHARE: outside[:, 0]})
 
     async def moved(
         self, estimator: Estimator, cases: Cases, position: Array, at: Array
@@ -222,7 +222,7 @@ class PovertyGap(LeafAt):
             y,
             lambda batch: (1 - y(batch) / batch.of(line)).clip(0) ** power,
             least=0,
-            troubles={_NO_LINE: at <= 0},
+            caveats={_NO_LINE: at <= 0},
         )
 
     async def given(self, data: Data, group: Array, at: Array) -> Array:

@@ -68,18 +68,18 @@ async def merged(node: Node, data: Data, *, replicated: bool) -> MeanEstimator:
         leaf: first if each.total else first / held
         for leaf, each, (held, first) in zip(leaves, scores, sums, strict=True)
     }
-    value_of, troubles = _evaluator(values), dict[str, Array]()
+    value_of, caveats = _evaluator(values), dict[str, Array]()
     for fit in fits:
-        troubles |= {
-            why: troubles.get(why, False) | mask for why, mask in fit.troubles.items()
+        caveats |= {
+            why: caveats.get(why, False) | mask for why, mask in fit.caveats.items()
         }
-    slopes = _slopes(node, value_of, troubles)
+    slopes = _slopes(node, value_of, caveats)
     lacks_rows = np.any([held == 0 for held, _ in sums], axis=0) & (weight > 0)
-    troubles[EMPTY] = (lacks_rows & np.isnan(value_of(node)))[:, 0]
+    caveats[EMPTY] = (lacks_rows & np.isnan(value_of(node)))[:, 0]
     for fit, each, (held, _) in zip(fits, scores, sums, strict=True):
         if each.total and fit.varies:
             void = (held == 0) & ~np.isnan(value_of(node))
-            troubles[NO_VALUES] = troubles.get(NO_VALUES, False) | void[:, 0]
+            caveats[NO_VALUES] = caveats.get(NO_VALUES, False) | void[:, 0]
 
     # What is free of the weights' scale is a mean, so that replicates treat it as one.
     is_mean, terms = node.degree == 0, []
@@ -113,7 +113,7 @@ async def merged(node: Node, data: Data, *, replicated: bool) -> MeanEstimator:
         tail=min((fit.tail for fit in fits if fit.tail), default=None),
         cut=min((fit.cut for fit in fits if fit.cut), default=None),
         rows=domain,
-        troubles=troubles,
+        caveats=caveats,
     )
 
 
@@ -139,7 +139,7 @@ def _evaluator(values: Mapping[Node, Array]) -> Callable[[Node], Array]:
 
 
 def _slopes(
-    node: Node, value_of: Callable[[Node], Array], troubles: dict[str, Array]
+    node: Node, value_of: Callable[[Node], Array], caveats: dict[str, Array]
 ) -> dict[Node, Array]:
     """Return the derivative by each leaf, and note where the formula is undefined."""
     slopes: dict[Node, Array] = {}
@@ -152,8 +152,8 @@ def _slopes(
                 each.operands, (slope * s for s in each.slopes(*values)), strict=True
             )
             for why, mask in each.undefined(*values).items():
-                troubles[why] = (
-                    troubles.get(why, False) | np.broadcast_to(mask, slope.shape)[:, 0]
+                caveats[why] = (
+                    caveats.get(why, False) | np.broadcast_to(mask, slope.shape)[:, 0]
                 )
         else:
             slopes[each] = slopes.get(each, 0) + slope
