@@ -16,7 +16,7 @@ from polars_npq._base.types import Array
 def _sums(segments: Segments, values: Array) -> tuple[Array, Array]:
     """Return the sums before each row, and its segment's total."""
     through = segments.accumulate(values)
-    return through - values, segments.spread(through[segments.ends])
+    return through - values, segments.to_rows(through[segments.ends])
 
 
 def concordance_sums(
@@ -36,13 +36,13 @@ def concordance_sums(
 
     def tied(weights: Array, *keys: Array) -> Array:
         ties = Segments(np.cumsum(segment_starts(group, *keys)))
-        return ties.spread(ties.total(weights)) - weights
+        return ties.to_rows(ties.total(weights)) - weights
 
     earlier, total = _sums(segments, weight)
     smaller = _sums(segments, weight[ranked])[0][rank]
     both = earlier_and_smaller(rank, weight)
     # Every row of an earlier group is both earlier and smaller.
-    both -= segments.spread(both[segments.starts])
+    both -= segments.to_rows(both[segments.starts])
     strict = total - weight - 2 * (earlier + smaller) + 4 * both
     ties = (
         tied(weight, first)

@@ -36,13 +36,13 @@ class Segments:
         self.ends = self.starts + self.sizes - 1
         self.group = group[self.starts]
 
-    def spread(self, per_segment: Array) -> Array:
+    def to_rows(self, per_segment: Array) -> Array:
         """Return each row's entry of `per_segment`, in a form that broadcasts."""
         return per_segment if len(per_segment) == 1 else per_segment.repeat(self.sizes)
 
     def position(self) -> Array:
         """Return each row's place in its segment, from 0."""
-        return np.arange(self.sizes.sum()) - self.spread(self.starts)
+        return np.arange(self.sizes.sum()) - self.to_rows(self.starts)
 
     def total(self, values: Array) -> Array:
         if not len(values):
@@ -60,7 +60,7 @@ class Segments:
             first[segments] = used + width * np.arange(len(segments))
             matrices.append((used, used + width * len(segments), width))
             used += width * len(segments)
-        return self.position() + self.spread(first), matrices
+        return self.position() + self.to_rows(first), matrices
 
     def accumulate(self, values: Array, operation: np.ufunc = np.add) -> Array:
         """Return the running results within each segment, each row's own value included."""

@@ -41,7 +41,7 @@ class OrderWatch:
             self._ties[group] = 0
             return
         so_far = segments.accumulate(tied.astype(np.float64))
-        so_far += segments.spread(self._ties[group])
+        so_far += segments.to_rows(self._ties[group])
         ties = so_far - segments.accumulate(so_far * ~tied, np.maximum)
         self._ties[group] = ties[segments.ends]
         self._log_orders[group] += segments.total(np.log1p(ties))

@@ -92,16 +92,16 @@ def _steps(values: Array, group: Array, n: Array) -> Array:
     size, quarter = abs(values[1:][inner]), segments.sizes // 4
     size = np.maximum(size[segments.starts + quarter], size[segments.ends - quarter])
     widest = np.maximum.reduceat(gap, segments.starts)
-    real = gap > _BLUR * segments.spread(np.minimum(size, widest))
+    real = gap > _BLUR * segments.to_rows(np.minimum(size, widest))
     least = np.minimum.reduceat(np.where(real, gap, np.inf), segments.starts)
-    count = gap / segments.spread(least)
+    count = gap / segments.to_rows(least)
     off = real & (abs(count - np.rint(count)) > _SLACK * count)
     distinct = segments.total(real) + 1
     # Many rows on a few values tell as much.
     sure = (distinct >= _LEAST_DISTINCT) | (n[segments.group] >= 2 * _LEAST_DISTINCT)
     near = real & (count < _NEAR)
     # Rounding again leaves two sizes of gap; a noisy trend has many.
-    other = segments.spread(np.maximum.reduceat(count * near, segments.starts))
+    other = segments.to_rows(np.maximum.reduceat(count * near, segments.starts))
     near &= (count - 1 < _SLACK) | (other - count < _SLACK)
     n_near = segments.total(near)
     uneven = segments.total(gap * near) / np.where(

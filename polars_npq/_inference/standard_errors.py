@@ -343,7 +343,7 @@ class ScoreErrors:
         n, weight, squared = totals.combined(totals.own_powers[:, :3], 0).T
 
         def wide(by_pool: Array) -> Array:
-            by_group = pools.spread(by_pool)[:: self._parts]
+            by_group = pools.to_groups(by_pool)[:: self._parts]
             by_group = by_group if by_group.ndim > 1 else by_group[:, None]
             return np.broadcast_to(by_group, (len(by_group), m))
 

@@ -78,7 +78,7 @@ class SignedSteps:
 
         def accumulate(part: int) -> None:
             sums = amount(running_mass(self.mass[part].copy(), offsets))
-            np.divide(sums, groups.spread(sums[groups.ends]), out=through[part])
+            np.divide(sums, groups.to_rows(sums[groups.ends]), out=through[part])
 
         parallel_map(accumulate, range(len(through)))
         below = np.roll(through, 1, axis=1)

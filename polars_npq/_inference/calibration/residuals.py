@@ -98,7 +98,10 @@ class CalibratedClusters(Clusters):
             scores, plain = totals.scores, not isinstance(totals.scores, Indicators)
             depth, width = (scores.m, 1) if plain else scores.shape
             asked.append(
-                (scores, totals.own.spread(totals.centre).T.copy() if plain else None)
+                (
+                    scores,
+                    totals.own.to_groups(totals.centre).T.copy() if plain else None,
+                )
             )
             crossed = 1 + self.between_rows, depth, x.size, (n_groups + 1) * width
             shapes.append((crossed, ((depth + 1) * plain, n_groups + 1)))
@@ -180,7 +183,9 @@ class CalibratedClusters(Clusters):
             pull[own] -= np.tensordot(slopes[own], variance, 1) / 2
         squares = pools.sum(sums.squares * unit**2)
         exact = squares - (slopes * moments).sum(axis=-1) < _EXACT * squares
-        fixed = exact & (pools.sum(totals.own.spread(self._varies(totals, sums))) > 0)
+        fixed = exact & (
+            pools.sum(totals.own.to_groups(self._varies(totals, sums))) > 0
+        )
         slopes[fixed] = pull[fixed] = 0
         return _Fitted(slopes, pull, fixed)
 

@@ -202,7 +202,7 @@ class _Match:
         right = left if alike else right.by(part)
         if self._same:
             terms = factor[left.leaf, None] * left.values * right.values
-            return a.spread(sum_by(terms, left.pool, a.size))
+            return a.to_groups(sum_by(terms, left.pool, a.size))
         codes, back = np.unique(a.of * b.size + self.right_pool, return_inverse=True)
         sides = zip((left, right), np.divmod(codes, b.size), (a, b), strict=True)
         # The side that touches fewer parts is gone through, so the time follows the rows.

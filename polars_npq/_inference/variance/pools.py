@@ -35,7 +35,7 @@ class Pools:
     def sum(self, by_group: Array) -> Array:
         return by_group if self.apart else sum_into(by_group, self.of, self.size)
 
-    def spread(self, by_pool: Array) -> Array:
+    def to_groups(self, by_pool: Array) -> Array:
         """Return each group's entry."""
         return by_pool if self.apart else by_pool[self.of]
 
@@ -52,7 +52,7 @@ def shared_sums(by_group: Array, a: Pools, b: Pools, other: Array | None) -> Arr
     Those are its own pool in `a`, and in `b` the pool of its `other` group, or its own.
     """
     if a is b and other is None:
-        return a.spread(a.sum(by_group))
+        return a.to_groups(a.sum(by_group))
     pairs, place = np.unique(a.of * b.size + b.of, return_inverse=True)
     wanted = a.of * b.size + (b.of if other is None else b.of[other])
     found = pairs.searchsorted(wanted).clip(max=len(pairs) - 1)

@@ -175,9 +175,9 @@ class Replicates(Variance):
         a, b, j, k, other = pairs
         left, right = self._gaps[a][:, j], self._gaps[b][:, k]
         if a.pools is b.pools and other is None:
-            return a.pools.spread(np.einsum("gjr,gjr->gj", left, right))
+            return a.pools.to_groups(np.einsum("gjr,gjr->gj", left, right))
         theirs = b.pools.of if other is None else b.pools.of[other]
-        return np.einsum("gjr,gjr->gj", a.pools.spread(left), right[theirs])
+        return np.einsum("gjr,gjr->gj", a.pools.to_groups(left), right[theirs])
 
     def degrees(self, totals: Totals) -> Degrees:
         of_rows, found = degrees_of_rows(totals), self._clustering[totals]

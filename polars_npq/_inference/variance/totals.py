@@ -67,7 +67,7 @@ class Totals:
             self.centre = np.zeros_like(self.own_value)
         # An empty group's scores are zero, so that it harms no other.
         self.centre = np.nan_to_num(self.centre)
-        self.factor = own.spread(1 / np.where(divisor, divisor, 1))
+        self.factor = own.to_groups(1 / np.where(divisor, divisor, 1))
         if coefficients is not None:
             self.factor = self.factor * coefficients[:, None]
         self.u = by_cell.first - self.centre[self._owner] * by_cell.weight
@@ -179,6 +179,6 @@ def _scaling(totals: Totals, wanted: Array, simple: bool) -> _Scaling:
         weight, n = totals.own_weight, totals.own_powers[:, :1]
         per_weight = totals.own_scale / weight if totals.scores.total else 1
         centre = np.nan_to_num(totals.own_value * per_weight)
-        factor = factor * own.spread(np.sqrt(weight / (n - 1)))[:, 0]
-    centres = np.ascontiguousarray(own.spread(centre[:, wanted]).T)
+        factor = factor * own.to_groups(np.sqrt(weight / (n - 1)))[:, 0]
+    centres = np.ascontiguousarray(own.to_groups(centre[:, wanted]).T)
     return _Scaling(totals.scores, wanted, centres, factor)

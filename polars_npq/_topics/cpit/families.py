@@ -195,7 +195,7 @@ class _ScaleFamily:
             group = segments.group[found]
             self._unit[group] = np.where(self._unit[group], self._unit[group], y[rows])
         unit = self._unit[segments.group]
-        unit = segments.spread(np.where(unit, unit, 1))
+        unit = segments.to_rows(np.where(unit, unit, 1))
         term = y / unit
         if self._model.family == "weibull":
             term **= self._model.shape

@@ -127,7 +127,7 @@ class Sweep:
         if self._intercept:
             new = earlier[segments.starts] == 0
             self._origin[i, segments.group[new]] = column[segments.starts[new]]
-            column = column - segments.spread(self._origin[i, segments.group])
+            column = column - segments.to_rows(self._origin[i, segments.group])
         if not self._unit[i, segments.group].all():
             found, rows = segments.first_where(column != 0)
             exponent = np.frexp(column[rows])[1]
@@ -141,7 +141,7 @@ class Sweep:
         unit = self._unit[i, segments.group]
         if np.isin(unit, (0, 1)).all():
             return column, np.ones(1)
-        unit = segments.spread(np.where(unit, unit, 1))
+        unit = segments.to_rows(np.where(unit, unit, 1))
         return column / unit, unit
 
     def _without_noise(
@@ -159,7 +159,7 @@ class Sweep:
             return error
         spread = np.sqrt(segments.sums(shifted * shifted, self._norm[i])[1])
         unit = self._unit[i, segments.group]
-        level = segments.spread(
+        level = segments.to_rows(
             abs(self._origin[i, segments.group]) / np.where(unit, unit, 1)
         )
         noise = _SWEEP_NOISE * spread + _DATA_NOISE * level * np.sqrt(earlier + 1)
@@ -170,4 +170,4 @@ class Sweep:
         first = segments.ends + 1
         first[found] = rows
         first = np.where(waiting, first, 0)
-        return np.where(np.arange(len(error)) >= segments.spread(first), error, 0)
+        return np.where(np.arange(len(error)) >= segments.to_rows(first), error, 0)

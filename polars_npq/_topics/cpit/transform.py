@@ -125,7 +125,7 @@ def _by_group(batch: Batch, n: Array) -> tuple[Array | None, Batch, Segments, Ar
     if order is not None:
         batch = batch.take(order)
     segments = Segments(batch.group)
-    earlier = segments.position() + segments.spread(n[segments.group])
+    earlier = segments.position() + segments.to_rows(n[segments.group])
     n[segments.group] += segments.sizes
     return order, batch, segments, earlier.astype(np.float64)
 

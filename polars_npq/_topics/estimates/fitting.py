@@ -163,7 +163,7 @@ class Fits:
             x for p in whole if not isinstance(p.node, Leaf) for x in p.node.leaves()
         ):
             if np.any(found := self.data.known[leaf].is_proportion()):
-                by_group = self.data.pools(leaf.y).spread(found)
+                by_group = self.data.pools(leaf.y).to_groups(found)
                 binary[leaf] = np.all([by_group[side] for side in self.sides], axis=0)
         if not binary or not len(every):
             return [Plan(node, every, whole)]

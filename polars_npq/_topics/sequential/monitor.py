@@ -119,7 +119,7 @@ class Monitor:
         for kept, new in zip(self.latest, looks.take(last), strict=True):
             kept[groups] = new
         if self._path is not None:
-            reached = np.arange(len(values)) <= segments.spread(last)
+            reached = np.arange(len(values)) <= segments.to_rows(last)
             self._path.append(looks.take(counts & reached))
         going = ~self.stopped[looks.group]
         self._keep(values[going], looks.group[going])

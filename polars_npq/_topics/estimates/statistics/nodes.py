@@ -79,7 +79,9 @@ class Leaf(Node):
         return estimator
 
     async def estimate(self, data: Data) -> Array:
-        return data.pools(self.y).spread(await (await self.fitted(data)).estimate(data))
+        return data.pools(self.y).to_groups(
+            await (await self.fitted(data)).estimate(data)
+        )
 
     async def never_negative(self, data: Data) -> Array:
         """Say, by the groups of y, if the statistic cannot be negative."""
@@ -114,7 +116,7 @@ class LeafAt(Leaf):
         pools = data.pools(self.y)
         grid = CaseGrid(group, pools.size)
         others = [
-            replace(self, at=_Known(pools.spread(a[:, None])))
+            replace(self, at=_Known(pools.to_groups(a[:, None])))
             for a in grid.by_group(at).T
         ]
 

@@ -163,7 +163,7 @@ def _slopes(
 async def never_negative(node: Node, data: Data) -> Array:
     """Say, by group, if a statistic cannot be negative, whatever the sample."""
     if isinstance(node, Leaf):
-        return data.pools(node.y).spread(await node.never_negative(data))
+        return data.pools(node.y).to_groups(await node.never_negative(data))
     if isinstance(node, Calculation):
         operands = await together(never_negative(each, data) for each in node.operands)
         return node.never_negative(*operands)
