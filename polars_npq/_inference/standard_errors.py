@@ -112,7 +112,7 @@ class ScoreErrors:
     With k `coefficients`, each run of k groups is a family, and the results are for each
     family's Σ c·(a group's estimate). `total_weight`, each group's roughly, saves a pass.
     Scores may have `pools` only if the groups are `pooled`, and there is a design.
-    Where the design has copies of the sample, `copy` has each group's, as its rank among
+    Where the design has imputations of the sample, `imputation` has each group's, as its rank among
     them. No pool, family or pair may span two.
     """
 
@@ -124,7 +124,7 @@ class ScoreErrors:
         coefficients: Array | None = None,
         total_weight: Array | None = None,
         pooled: bool = False,
-        copy: Array | None = None,
+        imputation: Array | None = None,
     ) -> None:
         self._rows, self._sampling, n_groups = rows, sampling, rows.n_groups
         self._parts, self._coefficients, self._pools = 1, None, Pools.of_one(n_groups)
@@ -146,7 +146,9 @@ class ScoreErrors:
         elif sampling.replication is not None:
             self._variance = Replicates(rows, sampling.replication, scale)
         elif sampling.calibrated:
-            self._variance = CalibratedClusters(rows, rows.context.prior, scale, copy)
+            self._variance = CalibratedClusters(
+                rows, rows.context.prior, scale, imputation
+            )
         else:
             self._variance = Clusters(rows, read_stages(sampling, rows.context), scale)
 

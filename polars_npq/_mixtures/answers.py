@@ -130,7 +130,7 @@ def yes_and_no(question: Question) -> tuple[float, float]:
 class Answers(SampleSizes):
     """What one pass tells of the rows. A "cell" is one sample of one group.
 
-    `copy` has each group's data set, if there are several.
+    `imputation` has each group's data set, if there are several.
 
     Attributes
     ----------
@@ -153,12 +153,12 @@ class Answers(SampleSizes):
         question: Question,
         *,
         with_means: bool = False,
-        copy: Array | None = None,
+        imputation: Array | None = None,
     ) -> None:
         self.question, self.design = question, question.design
         self.sampling = question.sampling
         shape = (rows.n_groups, len(self.design.coefficients))
-        self._copy = None if copy is None else copy.repeat(shape[1])
+        self._imputation = None if imputation is None else imputation.repeat(shape[1])
         self.rows = _with_part(rows, question)
         self.cells = cells = _as_cells(self.rows, shape[1])
         names = {name: rows.context.names[name] for name in question.columns}
@@ -262,7 +262,11 @@ class Answers(SampleSizes):
         if shares is not None:
             cells, total = _as_cells(shares, len(c)), np.ones_like(total)
         under = partial(
-            ScoreErrors, cells, coefficients=c, total_weight=total, copy=self._copy
+            ScoreErrors,
+            cells,
+            coefficients=c,
+            total_weight=total,
+            imputation=self._imputation,
         )
         asked = ask(under(sampling))
         return Pending(lambda: self._checked(asked.result(), lambda: ask(under(None))))

@@ -47,7 +47,7 @@ def stacked(rng):
 def errors_of_totals(namespace, survey):
     def kernel(rows, sampling):
         by_copy = rows.map(lambda b: Batch(b.columns, b["copy"]), 3)
-        design = ScoreErrors(by_copy, sampling, copy=np.arange(3))
+        design = ScoreErrors(by_copy, sampling, imputation=np.arange(3))
         total = Values(lambda b: [b["y"]], estimand="total")
         found = design.of([total], skewness=True).result()
         _, upper = of_mean(found, student_critical(0.95, found.df), 0.95)
@@ -55,12 +55,12 @@ def errors_of_totals(namespace, survey):
         return Table(fields, np.zeros(3, dtype=np.intp))
 
     def recipe(dtypes):
-        sampling = sampling_of(survey, dtypes, copies="copy")
+        sampling = sampling_of(survey, dtypes, imputation="copy")
         fields = {"se": pl.Float64, "upper": pl.Float64}
         return Recipe("table", fields, lambda rows: kernel(rows, sampling))
 
     inputs = {"y": Input(None, "finite"), "copy": Input(pl.col("copy"), "label")}
-    inputs |= design_inputs(None, survey, pl.col("y") > 2, copies="copy")
+    inputs |= design_inputs(None, survey, pl.col("y") > 2, imputation="copy")
     return namespace._run("y", Spec("errors", inputs, recipe), None).lazy().collect()
 
 

@@ -30,8 +30,8 @@ from polars_npq._engine.spec.spec import (
 )
 from polars_npq._inference.calibration.auxiliaries import BASE_WEIGHTS
 from polars_npq._inference.variance.design import (
-    COPY,
     DESIGN,
+    IMPUTATION_FIELD,
     REPLICATES,
     WEIGHED,
     Lonely,
@@ -218,7 +218,7 @@ def _sizes(argument: str, value: Sizes) -> list[pl.Expr]:
     ]
 
 
-def _structure(survey: Survey, copies: Column | None = None) -> dict[str, pl.Expr]:
+def _structure(survey: Survey, imputation: Column | None = None) -> dict[str, pl.Expr]:
     """Return the design's columns, by their fields in `SurveyDesign.columns`."""
     readers = {"strata": columns, "cluster": columns, "fpc": _sizes, "fraction": _sizes}
     by_stage = {
@@ -240,9 +240,9 @@ def _structure(survey: Survey, copies: Column | None = None) -> dict[str, pl.Exp
         for name, exprs in by_stage.items()
         for index, expr in enumerate(exprs)
     }
-    if copies is not None and survey.replicates is None:
+    if imputation is not None and survey.replicates is None:
         # It comes last, so that a cluster's labels lie together.
-        fields[COPY] = column(COPY, copies)
+        fields[IMPUTATION_FIELD] = column(IMPUTATION_FIELD, imputation)
     return fields
 
 
@@ -252,11 +252,11 @@ def design_inputs(
     where: Column | None,
     counts: Column | None = None,
     *,
-    copies: Column | None = None,
+    imputation: Column | None = None,
 ) -> dict[str, Input]:
     """Return the inputs for a method's `weights`, `survey`, `where` and `counts`.
 
-    `copies` tells apart copies of the whole sample, which share its strata and clusters.
+    `imputation` tells apart completed data sets, which share their strata and clusters.
     """
     inputs = {} if where is None else {"where": Input(column("where", where), "filter")}
     inputs |= count_input(counts)
@@ -279,7 +279,7 @@ def design_inputs(
             weighs=not survey.replicate_factors,
         )
         return inputs | {REPLICATES: replicates}
-    structure = _structure(survey, copies)
+    structure = _structure(survey, imputation)
     # With the weights beside it, a lone column is checked under its own name too.
     weight, *exprs = aligned([_weights(survey), *structure.values()])
     fields = [expr.alias(name) for name, expr in zip(structure, exprs, strict=True)]
@@ -303,27 +303,27 @@ def design_inputs(
             column(BASE_WEIGHTS, survey.base_weights), "sparse"
         )
     on = columns("calibrated_on", survey.calibrated_on)
-    prior = partial(calibration_run, on, design, _described(survey, copies))
+    prior = partial(calibration_run, on, design, _described(survey, imputation))
     return inputs | {DESIGN: replace(inputs[DESIGN], prior=prior)}
 
 
-def _described(survey: Survey, copies: Column | None) -> SurveyDesign:
+def _described(survey: Survey, imputation: Column | None) -> SurveyDesign:
     """Return the design for the kernels, but for its replicates."""
-    names = {name: shown(expr) for name, expr in _structure(survey, copies).items()}
+    names = {name: shown(expr) for name, expr in _structure(survey, imputation).items()}
     weighted, calibrated = survey.weights is not None, survey.calibrated_on is not None
     return SurveyDesign(names, survey.lonely, survey.df, None, weighted, calibrated)
 
 
 def sampling_of(
-    survey: Survey | None, dtypes: Dtypes, *, copies: Column | None = None
+    survey: Survey | None, dtypes: Dtypes, *, imputation: Column | None = None
 ) -> SurveyDesign | None:
     """Return the design for the kernels, once the inputs' dtypes are known."""
     if survey is None:
         return None
-    sampling = _described(survey, copies)
+    sampling = _described(survey, imputation)
     fields = fields_of(dtypes[DESIGN if survey.replicates is None else REPLICATES])
-    assert survey.replicates is not None or (COPY in fields) == (
-        COPY in sampling.columns
+    assert survey.replicates is not None or (IMPUTATION_FIELD in fields) == (
+        IMPUTATION_FIELD in sampling.columns
     )
     for field, name in sampling.columns.items():
         if field.startswith(("fpc", "fraction")):

@@ -27,8 +27,8 @@ from polars_npq._inference.calibration.auxiliaries import (
     squared_weight,
 )
 from polars_npq._inference.variance.design import (
-    COPY,
     DESIGN,
+    IMPUTATION_FIELD,
     Stages,
     SurveyDesign,
     read_stages,
@@ -88,8 +88,8 @@ def read_whole_sample(
     x = auxiliaries_of(rows, categorical, numeric, names)
     design, labels = read_stages(sampling, rows.context), rows.context.labels
     copy_of, n_leaves = None, max(len(design.primary.parent), 1)
-    if COPY in sampling.columns:
-        copy_of = labels[DESIGN].field_codes(COPY).clip(0)
+    if IMPUTATION_FIELD in sampling.columns:
+        copy_of = labels[DESIGN].field_codes(IMPUTATION_FIELD).clip(0)
     n_copies = 1 if copy_of is None else int(copy_of.max(initial=0)) + 1
     place = design.leaf_of_label + (0 if copy_of is None else copy_of * n_leaves)
 

@@ -18,7 +18,7 @@ DESIGN, REPLICATES = "design", "replicates"
 # The field of those labels that says if a row has any weight.
 WEIGHED = "weighed"
 # The field that numbers the copies of the sample, where several lie one below another.
-COPY = "imputation"
+IMPUTATION_FIELD = "imputation"
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class SurveyDesign:
     """
 
     # The user's column for each field in use: `strata.k` and, for stage s from 0,
-    # `cluster.s` and either `fpc.s` or `fraction.s`; and `COPY`.
+    # `cluster.s` and either `fpc.s` or `fraction.s`; and `IMPUTATION_FIELD`.
     columns: dict[str, str]
     lonely: Lonely
     df: float | None
@@ -118,7 +118,7 @@ class _DesignRows:
     def observations(self, stratum: Array, n_strata: int) -> Array:
         """Return the observations of each stratum, in the copy that has most."""
         by_label = (self._all.counts() * self._repeats)[self.kept]
-        copy = self.codes.get(COPY, np.zeros_like(stratum))
+        copy = self.codes.get(IMPUTATION_FIELD, np.zeros_like(stratum))
         by_copy = np.zeros((n_strata, copy.max(initial=0) + 1))
         np.add.at(by_copy, (stratum, copy), by_label)
         return by_copy.max(axis=1)

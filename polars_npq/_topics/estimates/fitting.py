@@ -62,7 +62,7 @@ class Size(NamedTuple):
 class Fits:
     """`sides` has each result's group and, in a comparison, the group of its reference.
 
-    `copy` has each group's data set, if there are several.
+    `imputation` has each group's data set, if there are several.
 
     Attributes
     ----------
@@ -80,7 +80,7 @@ class Fits:
         nodes: Sequence[Node],
         sampling: SurveyDesign | None,
         sides: Sequence[Array],
-        copy: Array | None,
+        imputation: Array | None,
         *,
         ratio: bool = False,
         deff: bool = False,
@@ -141,7 +141,11 @@ class Fits:
         }
         pooled = any(each.y.over is not None for each in found)
         design = ScoreErrors(
-            data.rows, sampling, total_weight=total, pooled=pooled, copy=copy
+            data.rows,
+            sampling,
+            total_weight=total,
+            pooled=pooled,
+            imputation=imputation,
         )
         self._errors = design.of(
             bundles, pairs=pairs, across=across, other=other, skewness=True, simple=deff

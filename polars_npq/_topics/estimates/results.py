@@ -63,7 +63,7 @@ class Groups(NamedTuple):
     # Each result's group and, in a comparison, the group of its reference.
     sides: Sequence[Array]
     # Each group's data set, if there are several.
-    copy: Array | None = None
+    imputation: Array | None = None
 
 
 def results(
@@ -89,8 +89,8 @@ def results(
         pooled([whole.cases(slice(j, None, m)) for j in range(m)], confidence, absent)
         for (whole,) in found
     ]
-    by_copy = (np.reshape(own, (len(Size._fields), -1, m)) for (own,) in sizes)
-    return outcomes, [_mean_size(np.moveaxis(own, -1, 0)) for own in by_copy]
+    by_imputation = (np.reshape(own, (len(Size._fields), -1, m)) for (own,) in sizes)
+    return outcomes, [_mean_size(np.moveaxis(own, -1, 0)) for own in by_imputation]
 
 
 def _by_imputation(groups: Groups) -> tuple[Groups, int]:
@@ -135,11 +135,11 @@ def _complete(
     def pools_of(over: Over) -> Pools:
         if over is None:
             return Pools.of_one(n_groups)
-        whole = np.zeros(n_groups) if groups.copy is None else groups.copy
+        whole = np.zeros(n_groups) if groups.imputation is None else groups.imputation
         codes, pool = np.unique(groups.pools.get(over, whole), return_inverse=True)
         return Pools(pool, len(codes))
 
-    data, found, sizes = Data(groups.rows, pools_of, groups.copy), {}, {}
+    data, found, sizes = Data(groups.rows, pools_of, groups.imputation), {}, {}
     for places in places_of(id(method.design_of(line)) for line in lines).values():
         nodes = list(dict.fromkeys(node for j in places for node in lines[j].nodes))
         design, ratio = method.design_of(lines[places[0]]), contrast == "/"
@@ -148,7 +148,7 @@ def _complete(
             nodes,
             design,
             groups.sides,
-            groups.copy,
+            groups.imputation,
             ratio=ratio,
             deff=method.deff,
         )

@@ -112,7 +112,7 @@ def _spec(
     )
     imputed = imputation is not None or any(len(own) > 1 for own in formulas.values())
     sizes = arguments.where, arguments.counts
-    design = design_inputs(arguments.weights, survey, *sizes, copies=imputation)
+    design = design_inputs(arguments.weights, survey, *sizes, imputation=imputation)
     # Without a design, the groups that are pooled are domains of one sample.
     pooling = (
         Survey(lonely="certainty") if survey is None and arguments.overs else survey
@@ -128,7 +128,9 @@ def _spec(
         formulas, conditions, weighted=WEIGHT in design, designed=survey is not None
     )
     if pooling is not survey:
-        design[DESIGN] = design_inputs(None, pooling, *sizes, copies=imputation)[DESIGN]
+        design[DESIGN] = design_inputs(None, pooling, *sizes, imputation=imputation)[
+            DESIGN
+        ]
     if imputation is not None:
         design[IMPUTATION] = Input(imputation, "label")
     confidence = checks.probability("confidence", arguments.confidence)
@@ -148,7 +150,7 @@ def _spec(
                 f"over takes the names of by={' or of sample=' * bool(label)}, which are {keys}; "
                 f"got {key!r}"
             )
-        sampling = sampling_of(survey, dtypes, copies=imputation)
+        sampling = sampling_of(survey, dtypes, imputation=imputation)
         bound = BoundFormulas(binding, dtypes, sampling)
         dtype = bound.dtype(averaged=bool(label) or imputed)
         if dtype == pl.Enum and arguments.interval != "adjusted":
@@ -165,7 +167,7 @@ def _spec(
         pooled = (
             sampling
             if pooling is survey
-            else sampling_of(pooling, dtypes, copies=imputation)
+            else sampling_of(pooling, dtypes, imputation=imputation)
         )
         request = Request(
             bound.lines,

@@ -68,15 +68,17 @@ class Recorded:
     def __init__(self, mixture: Mixture, data: Data, y: Variate) -> None:
         self.question, self._y = mixture.question, y
         self._rows = _own_rows(data, y, self.question)
-        self._copy = None
-        if data.copy is not None:
-            self._copy = data.by_pool(y, data.copy).astype(np.intp)
+        self._imputation = None
+        if data.imputation is not None:
+            self._imputation = data.by_pool(y, data.imputation).astype(np.intp)
         if mixture.allowed is not None:
             _refuse_strays(self._rows, mixture.allowed)
 
     @cached_property
     def answers(self) -> Answers:
-        return Answers(self._rows, self.question, with_means=True, copy=self._copy)
+        return Answers(
+            self._rows, self.question, with_means=True, imputation=self._imputation
+        )
 
     @property
     def caveats(self) -> dict[str, Array]:

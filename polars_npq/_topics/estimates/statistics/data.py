@@ -41,12 +41,15 @@ class Data:
     """
 
     def __init__(
-        self, rows: Rows, pools_of: Callable[[Over], Pools], copy: Array | None = None
+        self,
+        rows: Rows,
+        pools_of: Callable[[Over], Pools],
+        imputation: Array | None = None,
     ) -> None:
         self.n_groups, self.weighted = rows.n_groups, rows.weighted
         self.given, self._pools_of = rows, pools_of
         # Each group's data set, if there are several.
-        self.copy = copy
+        self.imputation = imputation
         # A place for what several leaves work out alike.
         self.known: dict[Hashable, Any] = {}
         self._ranks = Ranks(rows)
