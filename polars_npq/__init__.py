@@ -8,8 +8,8 @@ from polars_npq._base.errors import NpqWarning
 from polars_npq._engine.spec.survey import Survey
 from polars_npq._namespaces import expr, frame, partitioned
 from polars_npq._topics.estimates.api import compare, estimate
-from polars_npq._topics.estimates.statistic import Statistic
-from polars_npq._topics.estimates.variables import Variable, imputed, of
+from polars_npq._topics.estimates.language.statistic import Statistic
+from polars_npq._topics.estimates.language.variables import Variable, imputed, of
 from polars_npq._topics.randomized_response.planning import rr_sample_size
 from polars_npq._topics.sequential.live import SequentialQuantile
 

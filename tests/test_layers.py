@@ -32,17 +32,8 @@ LAYERS = [
     "plot",
     "",
 ]
-# The files of a topic that face polars. Every other file of a topic is a kernel.
-OUTWARD = (
-    "api",
-    "specs",
-    "live",
-    "prediction",
-    "variables",
-    "statistic",
-    "formulas",
-    "binding",
-)
+# The files and folders of a topic that face polars. Every other file of a topic is a kernel.
+OUTWARD = {"api", "specs", "live", "prediction", "language", "binding"}
 # This lends kernels polars' count of threads, as a plain number.
 LENT = ("_base.threads",)
 MOST_MODULES = 13
@@ -87,7 +78,7 @@ def layer(module):
 
 def is_kernel(module):
     if module.startswith("_topics."):
-        return module.rpartition(".")[2] not in OUTWARD
+        return OUTWARD.isdisjoint(module.split(".")[2:])
     return layer(module) < LAYERS.index("_engine.spec") and module not in LENT
 
 

@@ -17,8 +17,8 @@ from polars_npq._engine.spec.spec import Column, Columns, Spec, fields_of
 from polars_npq._engine.spec.survey import Survey
 from polars_npq._topics.estimates import specs
 from polars_npq._topics.estimates.combining import IntervalKind
+from polars_npq._topics.estimates.language.statistic import Statistic
 from polars_npq._topics.estimates.specs import Arguments
-from polars_npq._topics.estimates.statistic import Statistic
 
 # The Statistics name their own columns, so these methods are called on none.
 _NO_COLUMN = pl.lit(None)

@@ -30,11 +30,12 @@ from polars_npq._inference.variance.design import DESIGN
 from polars_npq._rows.reference import SAMPLE
 from polars_npq._rows.results import Table
 from polars_npq._rows.rows import WEIGHT
-from polars_npq._topics.estimates.binding import Binding, BoundFormulas, has_totals
+from polars_npq._topics.estimates.binding.bound import BoundFormulas
+from polars_npq._topics.estimates.binding.inputs import Binding, has_totals
 from polars_npq._topics.estimates.combining import IntervalKind
-from polars_npq._topics.estimates.formulas import Formula, all_of, completed
+from polars_npq._topics.estimates.language.formulas import Formula, all_of, completed
+from polars_npq._topics.estimates.language.statistic import Statistic, formulas_of
 from polars_npq._topics.estimates.results import IMPUTATION, Method
-from polars_npq._topics.estimates.statistic import Statistic, formulas_of
 from polars_npq._topics.estimates.tables import (
     Request,
     comparison_table,

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import polars as pl
 
 from polars_npq._base import checks
-from polars_npq._topics.estimates.formulas import (
+from polars_npq._topics.estimates.language.formulas import (
     Formula,
     Points,
 )

@@ -1,23 +1,24 @@
-"""How formulas are bound to a frame's columns and dtypes."""
+"""Formulas as nodes for the kernels, once the dtypes are known."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from polars_npq._ecdf.definitions import check_method
 from polars_npq._engine.frames.constants import points
-from polars_npq._engine.spec.dtypes import TEXT, check_dtype
+from polars_npq._engine.spec.dtypes import check_dtype
 from polars_npq._engine.spec.fields import quantile_dtype
-from polars_npq._engine.spec.spec import Dtypes, Input, Support, fields_of, shown
+from polars_npq._engine.spec.spec import Dtypes, Input, fields_of, shown
 from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._mixtures.answers import Question
 from polars_npq._rows.rows import Context
-from polars_npq._topics.estimates.formulas import (
+from polars_npq._topics.estimates.binding.inputs import Binding
+from polars_npq._topics.estimates.binding.listing import Listing
+from polars_npq._topics.estimates.language.formulas import (
     Categories,
     Formula,
     Points,
@@ -25,138 +26,28 @@ from polars_npq._topics.estimates.formulas import (
     Threshold,
     VariableSpec,
     as_level,
-    same,
 )
 from polars_npq._topics.estimates.randomized.binding import (
     Reports,
     mixture_of,
-    sparse_chances,
 )
-from polars_npq._topics.estimates.randomized.leaves import RandomizedCategory
 from polars_npq._topics.estimates.randomized.recorded import Mixture
 from polars_npq._topics.estimates.results import Line
 from polars_npq._topics.estimates.statistics.influence import Label
 from polars_npq._topics.estimates.statistics.leaves import (
-    Category,
     Cdf,
-    Count,
     Quantile,
     QuantileAt,
-    Total,
     simplified,
 )
-from polars_npq._topics.estimates.statistics.nodes import Leaf, Node, Number
+from polars_npq._topics.estimates.statistics.nodes import Node, Number
 from polars_npq._topics.estimates.statistics.variates import Over, Variate
 
-# Each category is a row of every group's table, and a sum in every cluster.
-_MOST_CATEGORIES = 1000
-_FINITE = Support(
-    lambda values: ~np.isinf(values),
-    "values must be finite for a mean, total, share or Gini index",
-)
 _NO_DISTANCE = (
     'column "{}" is an Enum, whose categories have an order but no distance; its quantiles '
     "can be the threshold of its own cdf, or fill a table of estimate by themselves; "
     "otherwise number its categories with .to_physical()"
 )
-
-
-def has_totals(formulas: Sequence[Formula]) -> bool:
-    return any(
-        issubclass(x.kind, Total | Count) for each in formulas for x in each.leaves()
-    )
-
-
-class Binding:
-    """Gives each distinct variable of some formulas an input, under the call's `conditions`.
-
-    A label has one formula, or one for each imputation.
-    """
-
-    def __init__(
-        self,
-        formulas: Mapping[str, Sequence[Formula]],
-        conditions: Sequence[pl.Expr],
-        *,
-        weighted: bool,
-        designed: bool,
-    ) -> None:
-        self.formulas, self._conditions = formulas, conditions
-        every = [formula for own in formulas.values() for formula in own]
-        self.variables: dict[str, VariableSpec] = {}
-        self.column: dict[VariableSpec, str] = {}
-        # The variables whose values must be finite, and those whose values are read at all.
-        self.finite: set[str] = set()
-        self._valued: set[str] = set()
-        # The label inputs of samples and of categories, and what they read.
-        self.label: dict[Randomized | Categories, str] = {}
-        self._labelled: dict[str, pl.Expr] = {}
-        # The prefix of the inputs of each design's chances, if they differ by row.
-        self.chances: dict[Randomized, str] = {}
-        for leaf in (leaf for formula in every for leaf in formula.leaves()):
-            self._add(leaf, weighted)
-
-        # Rows that lack every variable can be dropped on reading, which is faster. But
-        # without a design, they count in the error of a total.
-        self.complete = None
-        if designed or not has_totals(every):
-            variables = self.variables.values()
-            for name, whole in self.variables.items():
-                if not whole.conditions and all(same(whole.y, v.y) for v in variables):
-                    self.complete = name
-
-    def _add(self, leaf: Formula, weighted: bool) -> None:
-        assert issubclass(leaf.kind, Leaf)
-        name = self._name(leaf.arguments[0])
-        if not leaf.kind.order_only:
-            self.finite.add(name)
-        if not issubclass(leaf.kind, Count | Category | RandomizedCategory):
-            self._valued.add(name)
-        if leaf.kind in (Quantile, QuantileAt):
-            check_method(leaf.arguments[2], weighted=weighted)
-        for argument in leaf.arguments[1:]:
-            self._add_argument(argument)
-
-    def _add_argument(self, argument: Any) -> None:
-        match argument:
-            case VariableSpec():
-                self._valued.add(self._name(argument))
-            case Categories(of, randomized):
-                self._add_label(argument, of.y)
-                self._add_argument(randomized)
-            case Randomized(sample=sample):
-                self.chances.setdefault(argument, f"chance{len(self.chances)}")
-                if sample is not None:
-                    self._add_label(argument, sample)
-
-    def _add_label(self, argument: Randomized | Categories, y: pl.Expr) -> None:
-        alike = (name for name, other in self._labelled.items() if same(other, y))
-        self.label[argument] = own = next(alike, f"label{len(self._labelled)}")
-        self._labelled[own] = y
-
-    def _name(self, variable: VariableSpec) -> str:
-        if variable not in self.column:
-            alike = (n for n, v in self.variables.items() if v.reads_as(variable))
-            self.column[variable] = name = next(alike, f"y{len(self.variables)}")
-            self.variables.setdefault(name, variable)
-        return self.column[variable]
-
-    @property
-    def inputs(self) -> dict[str, Input]:
-        inputs = {
-            name: Input(
-                variable.expr(self._conditions, counted=name not in self._valued),
-                "ordered" if name == self.complete else "sparse_ordered",
-                support=_FINITE if name in self.finite else None,
-            )
-            for name, variable in self.variables.items()
-        }
-        for each, prefix in self.chances.items():
-            inputs |= sparse_chances(each, prefix, self._conditions)
-        # As a Struct, a null label drops no row.
-        return inputs | {
-            n: Input(pl.struct(y), "label") for n, y in self._labelled.items()
-        }
 
 
 class _Point(NamedTuple):
@@ -189,13 +80,16 @@ class BoundFormulas:
             cache(self._new_mixture),
         )
         self._reports = cache(self._new_reports)
+        self._listing = Listing(binding, dtypes, self._reports)
         self.examples, kinds = {}, set()
         self.variates: dict[Variate, None] = {}
         for label, formulas in binding.formulas.items():
             axes = [axis for formula in formulas for axis in formula.axes()]
             for axis in axes:
                 levels = (
-                    self._listed(axis) if isinstance(axis, Categories) else axis.shown
+                    self._listing.listed(axis)
+                    if isinstance(axis, Categories)
+                    else axis.shown
                 )
                 kinds.add("at" if levels and isinstance(levels[0], float) else "level")
             nodes = [self._bound(formula, _Point(), None) for formula in formulas]
@@ -271,63 +165,10 @@ class BoundFormulas:
                 return self._mixture(argument)
         return argument
 
-    def _listed(self, axis: Categories) -> list[str] | None:
-        """Return the categories, if the dtype lists them."""
-        ((name, dtype),) = fields_of(self._dtypes[self._binding.label[axis]]).items()
-        if isinstance(dtype, pl.Enum):
-            return dtype.categories.to_list()
-        if dtype == pl.Boolean:
-            return ["false", "true"]
-        if not (dtype in TEXT or dtype.is_integer() or dtype == pl.Null):
-            raise TypeError(
-                f'proportions needs categories, but column "{name}" is {dtype}; cut it into '
-                f'bands with pl.col("{name}").bin_intervals(...), or cast codes to an '
-                "integer or text"
-            )
-        return None
-
-    def _found(self, name: str, context: Context) -> dict[Any, int]:
-        """Return the code of each value of a label input."""
-        _refuse_too_many(len(context.labels[name]) - 1, context.names[name])
-        packed = context.labels[name].values()
-        return {
-            value: code for code, label in enumerate(packed) for value in label.values()
-        }
-
-    def _points(self, label: str, context: Context) -> Sequence[Any]:
-        """Return a curve's points. A category of any imputation is one of them all."""
-        found = []
-        for axes in zip(
-            *(f.axes() for f in self._binding.formulas[label]), strict=True
-        ):
-            if isinstance(first := axes[0], Points):
-                found.append(list(first.shown or ()))
-                continue
-            listed: dict[str, None] = {}
-            seen: set[Any] = set()
-            for axis in axes:
-                assert isinstance(axis, Categories)
-                name, own = self._binding.label[axis], self._listed(axis) or []
-                met = self._found(name, context).keys() - {None}
-                if axis.randomized is not None:
-                    own, met = self._reports(axis.randomized, name).categories(own, met)
-                listed |= dict.fromkeys(own)
-                seen |= met
-            ordered = sorted(seen, key=lambda value: (isinstance(value, str), value))
-            found.append(list(listed | dict.fromkeys(map(as_level, ordered))))
-            _refuse_too_many(len(found[-1]), shown(first.of.y))
-        for other in found[1:]:
-            if other != found[0]:
-                raise ValueError(
-                    f"the curves in {label!r} must have the same points; got {found[0]} and "
-                    f"{other}; for categories, cast the columns to one Enum"
-                )
-        return found[0] if found else [None]
-
     def lines(self, context: Context) -> list[Line]:
         @cache
         def codes(name: str) -> dict[str, int]:
-            found = self._found(name, context)
+            found = self._listing.codes(name, context)
             return {as_level(v): code for v, code in found.items() if v is not None}
 
         def code(name: str, level: str) -> int:
@@ -336,7 +177,7 @@ class BoundFormulas:
 
         lines = []
         for label, formulas in self._binding.formulas.items():
-            for j, point in enumerate(self._points(label, context)):
+            for j, point in enumerate(self._listing.points(label, context)):
                 here = _Point(j, str(point), code)
                 nodes = [self._bound(formula, here, None) for formula in formulas]
                 level = point if isinstance(point, str) else None
@@ -379,11 +220,3 @@ class BoundFormulas:
         if any(other != first for other in others) or (averaged and first == pl.Enum):
             raise refusal(*self.examples.values())
         return first
-
-
-def _refuse_too_many(count: int, column: str) -> None:
-    if count > _MOST_CATEGORIES:
-        raise ValueError(
-            f'proportions takes at most {_MOST_CATEGORIES:,} categories; column "{column}" '
-            "has more; join some of them, or pass the column as by= with count()"
-        )

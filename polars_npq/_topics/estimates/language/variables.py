@@ -15,7 +15,7 @@ from polars_npq._ecdf.definitions import QuantileMethod, check_method
 from polars_npq._engine.spec.spec import Column, Columns, column
 from polars_npq._engine.spec.spec import columns as each_of
 from polars_npq._mixtures.design import Design, DesignArgument, checked_design
-from polars_npq._topics.estimates.formulas import (
+from polars_npq._topics.estimates.language.formulas import (
     Categories,
     Formula,
     Points,
@@ -26,15 +26,15 @@ from polars_npq._topics.estimates.formulas import (
     has_value,
     is_none_of,
 )
-from polars_npq._topics.estimates.randomized.leaves import (
-    RANDOMIZED,
-    RandomizedCategory,
-)
-from polars_npq._topics.estimates.statistic import (
+from polars_npq._topics.estimates.language.statistic import (
     Immutable,
     Statistic,
     mistaken,
     statistic_of,
+)
+from polars_npq._topics.estimates.randomized.leaves import (
+    RANDOMIZED,
+    RandomizedCategory,
 )
 from polars_npq._topics.estimates.statistics import concentration, inequality, leaves
 from polars_npq._topics.estimates.statistics.nodes import (

@@ -1,0 +1,1 @@
+"""How formulas are bound to the columns and dtypes of a frame."""

@@ -1,0 +1,1 @@
+"""What a user writes: Variables, Statistics and the formulas that they hold."""
