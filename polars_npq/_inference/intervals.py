@@ -20,6 +20,7 @@ from polars_npq._inference.distributions import normal_critical, student_critica
 from polars_npq._inference.limits import by_inversion, width
 from polars_npq._inference.standard_errors import ScoreErrors, StandardErrors
 from polars_npq._inference.variance.design import SurveyDesign
+from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.rows import Rows
 
 Center: TypeAlias = Literal["p", "cdf"]
@@ -67,8 +68,7 @@ class Intervals(NamedTuple):
     design_df: Array
     # That of the share below the quantile, if it was asked for.
     deff: Array
-    # Each reason to warn, with its mask.
-    caveats: dict[str, Array]
+    caveats: Caveats
 
     @property
     def se(self) -> Array:
@@ -97,7 +97,7 @@ def intervals(
         ranks = np.hstack(order_statistic_ranks(n, p, confidence[:, None]))
         found = distribution.locate(np.hstack([targets, distribution.at_rank(ranks)]))
         quantile, (lower, upper) = finish(found), np.hsplit(found.value[:, own:], 2)
-        caveats = {TOO_FEW_ROWS: _lacking(quantile, lower, upper)}
+        caveats = Caveats({TOO_FEW_ROWS: _lacking(quantile, lower, upper)})
         z, df = normal_critical(confidence)[:, None], np.maximum(n - 1, 0)
         # Nothing lies above the greatest value, so the share up to it has no variance.
         varies = found.through[:, : len(p)] < distribution.total[:, None]
@@ -202,7 +202,7 @@ def why_null(
     p: Array,
     confidence: float | Array,
     sampling: SurveyDesign | None,
-) -> dict[str, Array]:
+) -> Caveats:
     """Return the reasons to warn: those of `errors`, a thin tail, and why limits lack.
 
     The cause is the first thing that would deny the limit by itself: the number of rows,
@@ -218,7 +218,7 @@ def why_null(
     clustered = sampling is not None and sampling.clustered
     tail = (errors.design_df + 1) * np.minimum(p, 1 - p)
     thin = (tail < _LEAST_TAIL_CLUSTERS) & (errors.df > 0) & ~lacking & clustered
-    caveats = {**errors.caveats, _THIN_TAIL: thin}
+    caveats = errors.caveats | {_THIN_TAIL: thin}
     if not lacking.any():
         return caveats
     # An empty replicate leaves no error despite the degrees of freedom, and is named.

@@ -12,6 +12,7 @@ import numpy as np
 from polars_npq._base.types import Array
 from polars_npq._inference.distributions import normal_critical, student_critical
 from polars_npq._inference.standard_errors import ROUNDING, StandardErrors
+from polars_npq._rows.caveats import Caveats
 
 # In simulations, most intervals that fall short despite Johnson's term have scores more
 # skewed than this. A few normal rows can be so too, which the second limit rules out: it
@@ -78,17 +79,20 @@ def of_mean(
     return lower, upper
 
 
-def mean_caveats(
-    errors: StandardErrors, binary: bool | Array = False
-) -> dict[str, Array]:
+def mean_caveats(errors: StandardErrors, binary: bool | Array = False) -> Caveats:
     """Return the reasons why the limits `of_mean` may be too close."""
     flat, general = errors.se <= ROUNDING * abs(errors.value), np.logical_not(binary)
     most = np.maximum(_MOST_SKEWNESS, _NOT_NORMAL / errors.df**0.5)
-    return {
-        _TOO_SKEWED: (abs(errors.skewness) > most) & (errors.se > 0) & ~flat & general,
-        NO_SPREAD: flat & (errors.unsampled > 0) & general,
-        _UNSEEN: proportion_caveats(errors)[_UNSEEN] & binary,
-    }
+    return Caveats(
+        {
+            _TOO_SKEWED: (abs(errors.skewness) > most)
+            & (errors.se > 0)
+            & ~flat
+            & general,
+            NO_SPREAD: flat & (errors.unsampled > 0) & general,
+            _UNSEEN: proportion_caveats(errors)[_UNSEEN] & binary,
+        }
+    )
 
 
 def wilson(share: Array, n: Array, t: Array) -> Array:
@@ -123,11 +127,13 @@ def of_proportion(errors: StandardErrors, t: Array) -> tuple[Array, Array]:
     return wilson(errors.value, size, -t), wilson(errors.value, size, t)
 
 
-def proportion_caveats(errors: StandardErrors) -> dict[str, Array]:
+def proportion_caveats(errors: StandardErrors) -> Caveats:
     """Say if a proportion is 0 or 1, under weights or clusters that it then cannot show."""
     at_an_end = np.minimum(errors.value, 1 - errors.value) < ROUNDING
     unequal = errors.df < (errors.n - 1) * _NEARLY_ALL
-    return {_UNSEEN: at_an_end & unequal & (errors.df > 0) & (errors.unsampled > 0)}
+    return Caveats(
+        {_UNSEEN: at_an_end & unequal & (errors.df > 0) & (errors.unsampled > 0)}
+    )
 
 
 def korn_graubard(errors: StandardErrors, confidence: Array) -> tuple[Array, Array]:

@@ -26,6 +26,7 @@ from polars_npq._inference.variance.scores import AtMost, Estimand, Scores, Valu
 from polars_npq._inference.variance.strata import whole_if_near
 from polars_npq._inference.variance.tallies import SLOT_BYTES, tally, weight_fold
 from polars_npq._inference.variance.totals import Column, Product, Totals, row_sums
+from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.pending import Pending
 from polars_npq._rows.rows import Rows
 
@@ -66,8 +67,7 @@ class StandardErrors:
     # The error in a simple random sample of the same size, if it was asked for.
     simple_se: Array
     _: KW_ONLY
-    # Each reason to warn, with its mask.
-    caveats: dict[str, Array]
+    caveats: Caveats
     # (groups, pairs), for the pairs that were asked for.
     covariance: Array = field(default_factory=_nothing)
     simple_covariance: Array = field(default_factory=_nothing)
@@ -79,9 +79,8 @@ class StandardErrors:
         return self._at(index)
 
     def _at(self, index: Any) -> StandardErrors:
-        caveats = {reason: mask[index] for reason, mask in self.caveats.items()}
         arrays = (getattr(self, name)[index] for name in _BY_COLUMN)
-        return StandardErrors(*arrays, caveats=caveats)
+        return StandardErrors(*arrays, caveats=self.caveats.at(index))
 
     @property
     def deff(self) -> Array:
@@ -96,12 +95,8 @@ _BY_COLUMN = [f.name for f in fields(StandardErrors) if not f.kw_only]
 def side_by_side(parts: Sequence[StandardErrors]) -> StandardErrors:
     if len(parts) == 1:
         return parts[0]
-    caveats = {
-        reason: np.hstack(
-            [p.caveats.get(reason, np.zeros(p.n.shape, dtype=bool)) for p in parts]
-        )
-        for reason in dict.fromkeys(reason for p in parts for reason in p.caveats)
-    }
+    shapes = [p.n.shape for p in parts]
+    caveats = Caveats.stacked([p.caveats for p in parts], shapes, axis=1)
     arrays = (np.hstack([getattr(p, name) for p in parts]) for name in _BY_COLUMN)
     return StandardErrors(*arrays, caveats=caveats)
 
@@ -365,9 +360,11 @@ class ScoreErrors:
             wide(skew[1]) * varies,
             wide(totals.rarer()),
             np.broadcast_to(simple_se[:: self._parts], se.shape),
-            caveats={
-                reason: wide(mask)
-                for reason, mask in variance.caveats(totals).items()
-                if mask.any()
-            },
+            caveats=Caveats(
+                {
+                    reason: wide(mask)
+                    for reason, mask in variance.caveats(totals).items()
+                    if mask.any()
+                }
+            ),
         )

@@ -17,6 +17,7 @@ from polars_npq._inference.standard_errors import StandardErrors
 from polars_npq._inference.variance.scores import Values
 from polars_npq._mixtures import by_row, shares
 from polars_npq._mixtures.answers import Answers, yes_and_no
+from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.pending import Pending
 from polars_npq._rows.rows import Batch, Fold
 
@@ -36,7 +37,7 @@ class Estimate(NamedTuple):
     # From (groups, m) critical values, and their confidence, to the two limits.
     limits: Callable[[Array, Array], tuple[Array, Array]]
     # Each reason why those may be too close, with its mask.
-    caveats: dict[str, Array]
+    caveats: Caveats
 
 
 def nearly_normal(answers: Answers, value: Array, errors: StandardErrors) -> Estimate:
@@ -82,7 +83,7 @@ def _either(yes_or_no: Array, two: Estimate, many: Estimate) -> Estimate:
         )
         return lower, upper
 
-    caveats = {reason: mask & ~yes_or_no for reason, mask in many.caveats.items()}
+    caveats = many.caveats.only_where(~yes_or_no)
     return Estimate(value, se, df, limits, caveats)
 
 
@@ -152,7 +153,7 @@ def _in_codes(
     def estimate() -> Estimate:
         found = asked.result()
         _warn_of_misfit(answers, found.df, found.limit)
-        return Estimate(value, (yes - no) * found.se, found.df, limits, {})
+        return Estimate(value, (yes - no) * found.se, found.df, limits, Caveats())
 
     return AskedMean(value, Pending(estimate))
 

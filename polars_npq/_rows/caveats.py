@@ -80,7 +80,8 @@ class Caveats(dict[str, Array]):
     def issue(self, rows: Rows) -> None:
         """Warn of each group that has a caveat anywhere. The masks' first axis is groups."""
         for text, mask in self.items():
-            rows.warn(mask.any(axis=tuple(range(1, mask.ndim))), text)
+            other_axes = tuple(range(1, mask.ndim))
+            rows.warn(np.asarray(mask.any(axis=other_axes)), text)
 
     def texts(self, n_rows: int) -> Array:
         """Return the caveats of each row of a result as one text; null if it has none."""
@@ -91,4 +92,4 @@ class Caveats(dict[str, Array]):
         combinations, combination = np.unique(padded, axis=1, return_inverse=True)
         joined = [". ".join(compress(met, applies)) for applies in combinations.T]
         by_row = np.array(joined, dtype=object)[combination.ravel()]
-        return null_where(~masks.any(axis=0), by_row)
+        return null_where(masks.sum(axis=0) == 0, by_row)

@@ -8,6 +8,7 @@ import numpy as np
 
 from polars_npq._arrays.running import Segments
 from polars_npq._base.types import Array
+from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.rows import Rows
 
 # The label input that names each row's sample.
@@ -16,7 +17,7 @@ SAMPLE = "sample"
 
 def find_references(
     rows: Rows, group: Array, label: Array, reference: Any
-) -> tuple[Array, dict[str, Array]]:
+) -> tuple[Array, Caveats]:
     """Pick out each group's reference among its samples, and warn of absent ones.
 
     `group` and `label` list the samples that have rows, in order of both. The warnings
@@ -25,7 +26,7 @@ def find_references(
     context, labels = rows.context, rows.context.labels[SAMPLE]
     count = np.bincount(group, minlength=rows.n_groups)
     if not len(group):
-        return np.zeros(0, dtype=bool), {}
+        return np.zeros(0, dtype=bool), Caveats()
     if reference is None:
         chosen, code = Segments(group).position() == 0, label.min()
     else:
@@ -35,7 +36,7 @@ def find_references(
     lacking = (count > 0) & (
         np.bincount(group[label == code], minlength=len(count)) == 0
     )
-    caveats = {}
+    caveats = Caveats()
     if reference is not None:
         reason = (
             f"a group lacks the reference {reference!r}, so its comparisons are null"
@@ -47,8 +48,7 @@ def find_references(
             "is its reference; pass reference= to have the same one in every group"
         )
         caveats[reason] = lacking & (count > 1)
-    for reason, mask in caveats.items():
-        rows.warn(mask, reason)
+    caveats.issue(rows)
     alone = (count == 1) & ~(lacking & (reference is not None))
     rows.warn(alone, "a group has just one sample, so there is nothing to compare")
     rows.warn(

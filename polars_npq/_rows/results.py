@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from itertools import compress
 from typing import TypeAlias
 
 import numpy as np
@@ -89,16 +88,3 @@ def flatten(array: Array, shape: tuple[int, ...]) -> Array:
 def null_where(mask: Array, values: Array) -> Array:
     """Return `values`, null where the mask is true. It suits every dtype."""
     return np.ma.array(values, mask=np.broadcast_to(mask, values.shape).copy())
-
-
-def reasons_by_row(caveats: Mapping[str, Array], n_rows: int) -> Array:
-    """Return each row's own reasons to warn as one text, given their masks; else null."""
-    found = {reason: mask.ravel() for reason, mask in caveats.items() if mask.any()}
-    masks = np.array(list(found.values()), dtype=bool).reshape(len(found), n_rows)
-    kinds, kind = np.unique(
-        np.vstack([masks, np.zeros(n_rows, bool)]), axis=1, return_inverse=True
-    )
-    texts = [". ".join(compress(found, each)) for each in kinds.T]
-    return null_where(
-        masks.sum(axis=0) == 0, np.array(texts, dtype=object)[kind.ravel()]
-    )

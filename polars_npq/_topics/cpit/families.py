@@ -10,6 +10,7 @@ import numpy as np
 from polars_npq._arrays.running import Segments
 from polars_npq._base.types import Array
 from polars_npq._inference.distributions import student_cdf, student_quantiles
+from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.rows import Batch, Rows
 from polars_npq._topics.cpit.fits import Fit, NormalFit, ScaleFit
 from polars_npq._topics.cpit.residuals import Residual, Sweep
@@ -65,7 +66,7 @@ class Family(Protocol):
         """Return each variable's sufficient statistics, from each group's n rows so far."""
         ...
 
-    def caveats(self) -> dict[str, Array]:
+    def caveats(self) -> Caveats:
         """Return the reasons to warn, each with its mask of groups."""
         ...
 
@@ -114,12 +115,14 @@ class _NormalFamily:
             found.append(NormalFit(mean, sd, df, model.root is not None, is_log))
         return found
 
-    def caveats(self) -> dict[str, Array]:
-        return {
-            "the columns are so nearly collinear that the values may have lost most of "
-            "their digits; centre them, or use orthogonal polynomials": self._sweep.doubtful,
-            _OVERFLOW: self._sweep.overflowed,
-        }
+    def caveats(self) -> Caveats:
+        return Caveats(
+            {
+                "the columns are so nearly collinear that the values may have lost most of "
+                "their digits; centre them, or use orthogonal polynomials": self._sweep.doubtful,
+                _OVERFLOW: self._sweep.overflowed,
+            }
+        )
 
 
 class _Normal(NamedTuple):
@@ -210,8 +213,8 @@ class _ScaleFamily:
         )
         return [ScaleFit(self._total, self._unit, np.maximum(n - 1, 0), shape, power)]
 
-    def caveats(self) -> dict[str, Array]:
-        return {_OVERFLOW: np.isinf(self._total)}
+    def caveats(self) -> Caveats:
+        return Caveats({_OVERFLOW: np.isinf(self._total)})
 
 
 class _BetaShare(NamedTuple):

@@ -37,10 +37,7 @@ def uniformity_table(
     steps = seen.steps()
     coarse = outcome.n * steps**2 > recording.MOST_CLUMPING
     coarse |= np.isinf(outcome.statistic) & (steps > 0)
-    for reason, groups in recording.rounding_caveats(
-        steps, coarse, "this test"
-    ).items():
-        rows.warn(groups, reason)
+    recording.rounding_caveats(steps, coarse, "this test").issue(rows)
     return Table(outcome._asdict())
 
 

@@ -17,6 +17,7 @@ from polars_npq._arrays.running import Segments
 from polars_npq._arrays.segments import segment_starts, sum_by
 from polars_npq._arrays.sorting import sort_rows
 from polars_npq._base.types import Array
+from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.jitter import noise
 from polars_npq._rows.rows import Batch
 from polars_npq._topics.cpit.families import SCALE_FAMILIES, Model
@@ -55,14 +56,14 @@ _HEAPED = (
 )
 
 
-def rounding_caveats(steps: Array, groups: Array, takers: str) -> dict[str, Array]:
+def rounding_caveats(steps: Array, groups: Array, takers: str) -> Caveats:
     """Return the warning for these groups, which names the first one's step."""
     reason = (
         f"values are rounded to steps of {steps[groups.argmax()]:.3g}, which is coarse "
         f"enough at this sample size to pass for a bad fit; pass the step as resolution= "
         f"to {takers}"
     )
-    return {reason: groups}
+    return Caveats({reason: groups})
 
 
 def told_apart(hashes: Array, owner: Array, n_owners: int) -> Array:
@@ -120,19 +121,18 @@ class RoundingWatch:
 
     def caveats(
         self, fits: Sequence[Fit], statistic: Statistic | None, is_sorted: Array
-    ) -> dict[str, Array]:
+    ) -> Caveats:
         """Return the reasons to warn, each with its mask of tests.
 
         Without a statistic, any may follow. Sorted rows tie with their neighbours anyway.
         """
-        found: dict[str, Array] = {}
+        caveats = Caveats()
         for s, fit in enumerate(fits):
             judge = partial(self._caveats, s, fit, statistic, is_sorted)
-            for reason, tests in judge(self._steps(s, judge)).items():
-                found[reason] = tests | found.get(reason, False)
-        return found
+            caveats |= judge(self._steps(s, judge))
+        return caveats
 
-    def _steps(self, s: int, judge: Callable[[Array], dict[str, Array]]) -> Array:
+    def _steps(self, s: int, judge: Callable[[Array], Caveats]) -> Array:
         """Return each test's step, or 0 where it has no ties and no step could matter."""
         if self._model.resolution is not None:
             return np.full(self._n_owners, self._model.resolution[s])
@@ -149,7 +149,7 @@ class RoundingWatch:
         statistic: Statistic | None,
         is_sorted: Array,
         steps: Array,
-    ) -> dict[str, Array]:
+    ) -> Caveats:
         resolution = self._model.resolution
         w = fit.fullest_step(steps[self._owner])
         # A group with no spread gives no values.
@@ -159,7 +159,7 @@ class RoundingWatch:
         blurring = self._total(df * w / fit.most_blurring() ** 0.25) / n
         blurred = n * blurring**4 > 1
         if resolution is not None:
-            found, coarse = {_TOO_COARSE: blurred}, blurred
+            found, coarse = Caveats({_TOO_COARSE: blurred}), blurred
         else:
             is_normal = self._model.family in ("normal", "multivariate_normal")
             if is_normal and statistic == "neyman":

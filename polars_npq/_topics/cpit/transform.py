@@ -104,8 +104,7 @@ class Transform:
         for reason, groups in (self._family.caveats() | {_SORTED: is_sorted}).items():
             rows.warn(self._total(groups) > 0, reason)
         fits = self._family.fits(self._n)
-        for reason, tests in self._rounding.caveats(fits, statistic, is_sorted).items():
-            rows.warn(tests, reason)
+        self._rounding.caveats(fits, statistic, is_sorted).issue(rows)
 
     def _total(self, by_group: Array) -> Array:
         return sum_by(by_group, self._owner, self._n_owners)
@@ -229,8 +228,7 @@ def distribution(rows: Rows, model: Model, at: Array) -> Table:
         family.step(*_by_group(batch, n)[1:])
     (fit,) = family.fits(n)
     cdf = fit.unbiased_cdf(at)
-    for reason, groups in family.caveats().items():
-        rows.warn(groups, reason)
+    family.caveats().issue(rows)
     rows.warn((n > 0) & np.isnan(cdf[:, 0]), _TOO_SMALL)
     some = np.flatnonzero(n)
     fields = {"value": np.tile(at, len(some)), "cdf": cdf[some].ravel()}

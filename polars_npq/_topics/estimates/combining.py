@@ -10,10 +10,11 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from polars_npq._base.rounds import Task, places_of, together
+from polars_npq._base.rounds import Task, together
 from polars_npq._base.types import Array
 from polars_npq._inference import limits, zou_donner
 from polars_npq._inference.distributions import student_critical
+from polars_npq._rows.caveats import Caveats
 from polars_npq._topics.estimates.evaluation import (
     Evaluated,
     Evaluator,
@@ -65,11 +66,10 @@ class Outcome(NamedTuple):
     # What it cannot pass.
     least: Array
     most: Array
-    # Each reason to warn, with its mask.
-    caveats: dict[str, Array]
+    caveats: Caveats
 
     def cases(self, index: Array | slice) -> Outcome:
-        caveats = {reason: mask[index] for reason, mask in self.caveats.items()}
+        caveats = self.caveats.at(index)
         return Outcome._make([*(array[index] for array in self[:-1]), caveats])
 
     @staticmethod
@@ -77,13 +77,8 @@ class Outcome(NamedTuple):
         """Return the outcome for all the cases, from those for some."""
         if len(parts) == 1:
             return parts[0]
-        *columns, reasons = zip(*parts, strict=True)
-        caveats = {
-            reason: np.concatenate(
-                [p.caveats.get(reason, np.zeros(len(p.se), dtype=bool)) for p in parts]
-            )
-            for reason in dict.fromkeys(reason for own in reasons for reason in own)
-        }
+        *columns, several = zip(*parts, strict=True)
+        caveats = Caveats.stacked(several, [p.se.shape for p in parts])
         whole = Outcome._make([*map(np.concatenate, columns), caveats])
         return whole.cases(np.argsort(np.concatenate(cases)))
 
@@ -151,10 +146,7 @@ async def outcome_of(
         reference_value=sides[-1].values[:, 0],
         least=least,
         most=most,
-        caveats={
-            why: np.any([np.c_[reasons[i][1]][:, 0] for i in places], axis=0)
-            for why, places in places_of(why for why, _ in reasons).items()
-        },
+        caveats=Caveats.union({why: np.c_[mask][:, 0]} for why, mask in reasons),
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from polars_npq._base.types import Array
 from polars_npq._inference.distributions import student_critical
+from polars_npq._rows.caveats import Caveats
 from polars_npq._topics.estimates.combining import Outcome
 
 _ABSENT = (
@@ -51,11 +52,7 @@ def pooled(
         for limit in (found.lower, found.upper)
     )
     least, most = found.least.min(axis=0), found.most.max(axis=0)
-    caveats: dict[str, Array] = {
-        reason: np.any([own[reason] for own in reasons if reason in own], axis=0)
-        & ~partly
-        for reason in dict.fromkeys(reason for own in reasons for reason in own)
-    }
+    caveats = Caveats.union(reasons).only_where(~partly)
     return Outcome(
         estimate,
         np.maximum(estimate - below, least),

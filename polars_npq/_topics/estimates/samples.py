@@ -9,6 +9,7 @@ import numpy as np
 
 from polars_npq._base.types import Array
 from polars_npq._ecdf.codes import compact, confined
+from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.reference import SAMPLE, find_references
 from polars_npq._rows.rows import Batch, Fold, Rows
 from polars_npq._topics.estimates.statistics.variates import Variate, domain_of
@@ -31,7 +32,7 @@ class Samples(NamedTuple):
     own: Array
     reference: Array
     # Each reason that was warned of, with its mask of families.
-    caveats: dict[str, Array]
+    caveats: Caveats
 
     def pools(self, over: frozenset[str]) -> Array:
         """Return a code that the new groups share if they are alike in some keys."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +11,9 @@ import numpy as np
 from polars_npq._base.types import Array
 from polars_npq._ecdf.definitions import check_steps
 from polars_npq._inference.limits import bonferroni
+from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.reference import SAMPLE
-from polars_npq._rows.results import Coded, Table, Value, null_where, reasons_by_row
+from polars_npq._rows.results import Coded, Table, Value, null_where
 from polars_npq._rows.rows import Batch, Context, Rows
 from polars_npq._topics.estimates.combining import Outcome
 from polars_npq._topics.estimates.fitting import Size
@@ -69,7 +70,7 @@ def estimate_table(rows: Rows, request: Request) -> Table:
     # An expression knows of groups only when it is handed several.
     if request.grouped or rows.n_groups > 1:
         _doubt_totals(request, lines, found, "groups")
-    return _table(rows, request, lines, group, found, sizes, {})
+    return _table(rows, request, lines, group, found, sizes, Caveats())
 
 
 def comparison_table(
@@ -86,7 +87,7 @@ def comparison_table(
     found, sizes = results(groups, lines, request.method, level, "/" if ratio else "-")
     _doubt_totals(request, lines, found, "samples")
     sizes = [_pooled(size, *sides) for size in sizes]
-    told = {reason: mask[family] for reason, mask in samples.caveats.items()}
+    told = samples.caveats.at(family)
     table = _table(rows, request, lines, family, found, sizes, told)
     labels = Coded(SAMPLE, samples.label[samples.own].repeat(len(lines)))
     return Table({**table.fields, SAMPLE: labels}, table.group)
@@ -107,7 +108,7 @@ def _table(
     group: Array,
     found: Sequence[Outcome],
     sizes: Sequence[Size],
-    told: Mapping[str, Array],
+    told: Caveats,
 ) -> Table:
     """Return a row for each case and line. The reasons in `told` were warned of."""
 
@@ -128,9 +129,7 @@ def _table(
     if not request.has_distance:
         fields["se"] = np.full(len(lines) * len(group), np.nan)
     if request.method.deff:
-        reasons = [
-            reasons_by_row({**told, **each.caveats}, len(group)) for each in found
-        ]
+        reasons = [(told | each.caveats).texts(len(group)) for each in found]
         fields["warning"] = by_case(reasons)
     # Each reason is given once, with the first statistic that has it.
     said = set()

@@ -11,7 +11,7 @@ from polars_npq._ecdf.definitions import QuantileMethod, check_steps, quantiles
 from polars_npq._ecdf.distribution import Distribution
 from polars_npq._inference.intervals import Center, intervals
 from polars_npq._inference.variance.design import SurveyDesign
-from polars_npq._rows.results import Table, reasons_by_row
+from polars_npq._rows.results import Table
 from polars_npq._rows.rows import Rows
 
 
@@ -56,8 +56,7 @@ def interval_table(
         sampling=sampling,
         deff=all_details,
     )
-    for reason, mask in found.caveats.items():
-        rows.warn(np.any(mask, axis=1), reason)
+    found.caveats.issue(rows)
     fields = {
         "p": wanted.p,
         "quantile": found.quantile,
@@ -70,7 +69,7 @@ def interval_table(
         "n_effective": found.n_effective,
     }
     if all_details:
-        warning = reasons_by_row(found.caveats, found.quantile.size)
+        warning = found.caveats.texts(found.quantile.size)
         fields |= {"design_df": found.design_df, "deff": found.deff}
         fields["warning"] = warning.reshape(found.quantile.shape)
     return Table.from_grid(rows.n_groups, len(wanted.p), fields)

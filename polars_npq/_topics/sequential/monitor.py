@@ -13,6 +13,7 @@ from polars_npq._arrays.sortedness import OrderWatch
 from polars_npq._arrays.sorting import order_by_group, sort_rows
 from polars_npq._base.threads import parallel_map
 from polars_npq._base.types import Array
+from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.results import Table
 from polars_npq._rows.rows import Batch, Rows, concatenate
 from polars_npq._topics.sequential.rule import Rule
@@ -179,24 +180,26 @@ class Monitor:
         places = search(self._sorted, old[group], old[group + 1], values)
         self._sorted, self._offsets = np.insert(self._sorted, places, values), old + new
 
-    def caveats(self) -> dict[str, Array]:
+    def caveats(self) -> Caveats:
         """Return the reasons to warn, each with its mask of groups."""
         latest, rule, watch = self.latest, self._rule, self._watch
         some, no_limit = latest.n > 0, np.isnan(latest.lower + latest.upper)
         constant = watch.constant_groups() & (watch.n >= _WATCHED_ROWS)
-        return {
-            f"the rows are sorted, far beyond chance; {_RANDOM_ORDER}": watch.sorted_groups(),
-            f"the first rows are all equal, as in a sorted file; {_RANDOM_ORDER}": constant,
-            "ties make a spacing of order statistics zero, so se and n_needed are too "
-            "small and the rule stops too soon; half_width= in place of error_cost holds "
-            "on tied values": latest.tied & (rule.error_cost is not None),
-            "there are too few rows for a standard error": some
-            & np.isnan(latest.se)
-            & ~latest.tied,
-            "there are too few rows for both limits; take more rows, or raise min_n": some
-            & no_limit
-            & (rule.confidence is not None),
-        }
+        return Caveats(
+            {
+                f"the rows are sorted, far beyond chance; {_RANDOM_ORDER}": watch.sorted_groups(),
+                f"the first rows are all equal, as in a sorted file; {_RANDOM_ORDER}": constant,
+                "ties make a spacing of order statistics zero, so se and n_needed are too "
+                "small and the rule stops too soon; half_width= in place of error_cost holds "
+                "on tied values": latest.tied & (rule.error_cost is not None),
+                "there are too few rows for a standard error": some
+                & np.isnan(latest.se)
+                & ~latest.tied,
+                "there are too few rows for both limits; take more rows, or raise min_n": some
+                & no_limit
+                & (rule.confidence is not None),
+            }
+        )
 
     def table(self) -> Table:
         """Return each group's latest state, or its path if that is kept."""
@@ -244,8 +247,7 @@ def run(rows: Rows, rule: Rule, *, keep_path: bool) -> Table:
                 break
     if waiting:
         flush()
-    for reason, groups in monitor.caveats().items():
-        rows.warn(groups, reason)
+    monitor.caveats().issue(rows)
     n = monitor.latest.n
     aim = "to stop" if rule.stops else "for a path"
     rows.warn(

@@ -18,6 +18,7 @@ from polars_npq._mixtures.means import Estimate
 from polars_npq._mixtures.quantiles import MixtureQuantiles
 from polars_npq._mixtures.shares import SampleShares, TrueShares
 from polars_npq._mixtures.sizes import SampleSizes
+from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.pending import Pending
 from polars_npq._topics.estimates.randomized.recorded import Recorded
 from polars_npq._topics.estimates.statistics.data import Data
@@ -71,9 +72,9 @@ class _WorkedOut(Estimator):
 
     def reasons(
         self, cases: Cases, lacking: Array, sampling: SurveyDesign | None
-    ) -> dict[str, Array]:
+    ) -> Caveats:
         # Some of these come with the errors, and so after the fit.
-        caveats = {why: cases.of(mask) for why, mask in self.recorded.caveats.items()}
+        caveats = self.recorded.caveats.map(cases.of)
         return {_NO_LIMIT: lacking} | caveats
 
 
@@ -97,8 +98,8 @@ class MixtureMeanEstimator(_WorkedOut, SmoothEstimator):
 
     def reasons(
         self, cases: Cases, lacking: Array, sampling: SurveyDesign | None
-    ) -> dict[str, Array]:
-        own = {why: cases.of(mask) for why, mask in self.found.result().caveats.items()}
+    ) -> Caveats:
+        own = self.found.result().caveats.map(cases.of)
         return super().reasons(cases, lacking, sampling) | own
 
 
@@ -162,7 +163,7 @@ class _ShareEstimator(SmoothEstimator):
 
     def reasons(
         self, cases: Cases, lacking: Array, sampling: SurveyDesign | None
-    ) -> dict[str, Array]:
+    ) -> Caveats:
         found = super().reasons(cases, lacking, sampling)
         # A distribution function is kept within 0 and 1, and `Answers` checks its coding.
         if np.isinf(self.least):

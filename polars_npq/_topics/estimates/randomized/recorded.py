@@ -17,6 +17,7 @@ from polars_npq._mixtures.answers import PART, Answers, Question
 from polars_npq._mixtures.quantiles import MixtureQuantiles
 from polars_npq._mixtures.shares import SampleShares, TrueShares
 from polars_npq._mixtures.signed_cdf import SignedCdf
+from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.rows import Batch, Fold, Rows, one_group
 from polars_npq._topics.estimates.statistics.data import Data
 from polars_npq._topics.estimates.statistics.influence import (
@@ -81,8 +82,8 @@ class Recorded:
         )
 
     @property
-    def caveats(self) -> dict[str, Array]:
-        return dict(self.answers.rows.context.warned_groups or {})
+    def caveats(self) -> Caveats:
+        return Caveats(self.answers.rows.context.warned_groups or {})
 
     @cached_property
     def df(self) -> Array | None:

@@ -18,6 +18,7 @@ from polars_npq._inference.distributions import normal_critical
 from polars_npq._inference.standard_errors import StandardErrors
 from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._inference.variance.scores import Estimand
+from polars_npq._rows.caveats import Caveats
 from polars_npq._topics.estimates.statistics.data import Data, known_cuts
 from polars_npq._topics.estimates.statistics.influence import (
     Score,
@@ -75,8 +76,7 @@ class Estimator(ABC):
     # What the statistic cannot pass.
     least: float | Array = -np.inf
     most: float | Array = np.inf
-    # Each reason to warn, with its mask.
-    caveats: dict[str, Array] = field(default_factory=dict)
+    caveats: Caveats = field(default_factory=Caveats)
     # −1 if the estimate falls as the mean of the score's first column rises.
     sign: int = 1
     # It moves in steps, so its standard error is found from its limits.
@@ -122,7 +122,7 @@ class Estimator(ABC):
 
     def reasons(
         self, cases: Cases, lacking: Array, sampling: SurveyDesign | None
-    ) -> dict[str, Array]:
+    ) -> Caveats:
         """Return the reasons to warn, given the mask of null limits. Masks are columns."""
         # A replicate that leaves no error is named in `errors`.
         return cases.errors.caveats | {NO_ERROR: lacking & ~(cases.errors.df > 0)}
@@ -192,7 +192,7 @@ class MeanEstimator(SmoothEstimator):
 
     def reasons(
         self, cases: Cases, lacking: Array, sampling: SurveyDesign | None
-    ) -> dict[str, Array]:
+    ) -> Caveats:
         errors, found = cases.errors, super().reasons(cases, lacking, sampling)
         lost = ~np.isfinite(errors.value + errors.se) & (errors.df > 0)
         for explained in (
@@ -241,7 +241,7 @@ class ProportionEstimator(SmoothEstimator):
 
     def reasons(
         self, cases: Cases, lacking: Array, sampling: SurveyDesign | None
-    ) -> dict[str, Array]:
+    ) -> Caveats:
         found = super().reasons(cases, lacking, sampling)
         return found | limits.proportion_caveats(cases.errors)
 
@@ -341,7 +341,7 @@ class QuantileEstimator(Estimator):
 
     def reasons(
         self, cases: Cases, lacking: Array, sampling: SurveyDesign | None
-    ) -> dict[str, Array]:
+    ) -> Caveats:
         first = cases.errors.columns(slice(1))
         return intervals.why_null(
             lacking, first, self._p(cases), cases.confidence, sampling

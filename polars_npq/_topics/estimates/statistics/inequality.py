@@ -8,6 +8,7 @@ import numpy as np
 
 from polars_npq._base.rounds import together
 from polars_npq._base.types import Array
+from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.rows import Batch
 from polars_npq._topics.estimates.statistics.data import Data
 from polars_npq._topics.estimates.statistics.estimators import Estimator, MeanEstimator
@@ -95,5 +96,5 @@ async def part_of_mean(
         value=ratio[:, None],
         least=np.where(negative, -np.inf, 0),
         most=np.where(negative, np.inf, 1),
-        caveats={_NEGATIVE: negative, _ZERO_TOTAL: mean == 0},
+        caveats=Caveats({_NEGATIVE: negative, _ZERO_TOTAL: mean == 0}),
     )

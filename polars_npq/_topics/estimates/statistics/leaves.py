@@ -12,6 +12,7 @@ from polars_npq._base.rounds import together
 from polars_npq._base.types import Array
 from polars_npq._ecdf.definitions import QuantileMethod
 from polars_npq._ecdf.mass import TOLERANCE
+from polars_npq._rows.caveats import Caveats
 from polars_npq._topics.estimates.statistics.data import Data, known_cuts
 from polars_npq._topics.estimates.statistics.estimators import (
     Cases,
@@ -92,7 +93,7 @@ class Spread(Leaf):
             y,
             lambda batch: (y(batch) - batch.of(mean)) ** 2 * batch.of(factor),
             least=0,
-            caveats={_NO_MORE_THAN_DDOF: (n > 0) & (n <= self.ddof)},
+            caveats=Caveats({_NO_MORE_THAN_DDOF: (n > 0) & (n <= self.ddof)}),
         )
 
 
@@ -161,7 +162,7 @@ class QuantileAt(LeafAt):
         found = await _quantile(
             data, self.y, np.where(outside, np.nan, p), self.method, exact=False
         )
-        return replace(found, caveats={_NO_SHARE: outside[:, 0]})
+        return replace(found, caveats=Caveats({_NO_SHARE: outside[:, 0]}))
 
     async def moved(
         self, estimator: Estimator, cases: Cases, position: Array, at: Array
@@ -222,7 +223,7 @@ class PovertyGap(LeafAt):
             y,
             lambda batch: (1 - y(batch) / batch.of(line)).clip(0) ** power,
             least=0,
-            caveats={_NO_LINE: at <= 0},
+            caveats=Caveats({_NO_LINE: at <= 0}),
         )
 
     async def given(self, data: Data, group: Array, at: Array) -> Array:

@@ -16,6 +16,7 @@ import numpy as np
 from polars_npq._base.rounds import together
 from polars_npq._base.types import Array
 from polars_npq._inference.variance.scores import Estimand
+from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.rows import Batch
 from polars_npq._topics.estimates.statistics.data import Data
 from polars_npq._topics.estimates.statistics.estimators import (
@@ -68,18 +69,15 @@ async def merged(node: Node, data: Data, *, replicated: bool) -> MeanEstimator:
         leaf: first if each.total else first / held
         for leaf, each, (held, first) in zip(leaves, scores, sums, strict=True)
     }
-    value_of, caveats = _evaluator(values), dict[str, Array]()
-    for fit in fits:
-        caveats |= {
-            why: caveats.get(why, False) | mask for why, mask in fit.caveats.items()
-        }
+    value_of = _evaluator(values)
+    caveats = Caveats.union(fit.caveats for fit in fits)
     slopes = _slopes(node, value_of, caveats)
     lacks_rows = np.any([held == 0 for held, _ in sums], axis=0) & (weight > 0)
     caveats[EMPTY] = (lacks_rows & np.isnan(value_of(node)))[:, 0]
     for fit, each, (held, _) in zip(fits, scores, sums, strict=True):
         if each.total and fit.varies:
             void = (held == 0) & ~np.isnan(value_of(node))
-            caveats[NO_VALUES] = caveats.get(NO_VALUES, False) | void[:, 0]
+            caveats.add(NO_VALUES, void[:, 0])
 
     # What is free of the weights' scale is a mean, so that replicates treat it as one.
     is_mean, terms = node.degree == 0, []
@@ -139,7 +137,7 @@ def _evaluator(values: Mapping[Node, Array]) -> Callable[[Node], Array]:
 
 
 def _slopes(
-    node: Node, value_of: Callable[[Node], Array], caveats: dict[str, Array]
+    node: Node, value_of: Callable[[Node], Array], caveats: Caveats
 ) -> dict[Node, Array]:
     """Return the derivative by each leaf, and note where the formula is undefined."""
     slopes: dict[Node, Array] = {}
@@ -152,9 +150,7 @@ def _slopes(
                 each.operands, (slope * s for s in each.slopes(*values)), strict=True
             )
             for why, mask in each.undefined(*values).items():
-                caveats[why] = (
-                    caveats.get(why, False) | np.broadcast_to(mask, slope.shape)[:, 0]
-                )
+                caveats.add(why, np.broadcast_to(mask, slope.shape)[:, 0])
         else:
             slopes[each] = slopes.get(each, 0) + slope
     return slopes
