@@ -33,7 +33,9 @@ from polars_npq._rows.rows import WEIGHT
 from polars_npq._topics.estimates.binding.bound import BoundFormulas
 from polars_npq._topics.estimates.binding.inputs import Binding, has_totals
 from polars_npq._topics.estimates.combining import IntervalKind
-from polars_npq._topics.estimates.language.formulas import Formula, all_of, completed
+from polars_npq._topics.estimates.language.completion import completed
+from polars_npq._topics.estimates.language.conditions import all_of
+from polars_npq._topics.estimates.language.formulas import Formula
 from polars_npq._topics.estimates.language.statistic import Statistic, formulas_of
 from polars_npq._topics.estimates.results import IMPUTATION, Method
 from polars_npq._topics.estimates.tables import (

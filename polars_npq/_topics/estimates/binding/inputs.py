@@ -10,12 +10,12 @@ import polars as pl
 
 from polars_npq._ecdf.definitions import check_method
 from polars_npq._engine.spec.spec import Input, Support
+from polars_npq._topics.estimates.language.conditions import same
 from polars_npq._topics.estimates.language.formulas import (
     Categories,
     Formula,
     Randomized,
     VariableSpec,
-    same,
 )
 from polars_npq._topics.estimates.randomized.binding import (
     sparse_chances,

@@ -15,6 +15,7 @@ from polars_npq._ecdf.definitions import QuantileMethod, check_method
 from polars_npq._engine.spec.spec import Column, Columns, column
 from polars_npq._engine.spec.spec import columns as each_of
 from polars_npq._mixtures.design import Design, DesignArgument, checked_design
+from polars_npq._topics.estimates.language.conditions import has_value, is_none_of
 from polars_npq._topics.estimates.language.formulas import (
     Categories,
     Formula,
@@ -23,8 +24,6 @@ from polars_npq._topics.estimates.language.formulas import (
     Ranking,
     Threshold,
     VariableSpec,
-    has_value,
-    is_none_of,
 )
 from polars_npq._topics.estimates.language.statistic import (
     Immutable,

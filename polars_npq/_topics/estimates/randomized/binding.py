@@ -16,11 +16,11 @@ from polars_npq._engine.spec.dtypes import TEXT
 from polars_npq._engine.spec.randomization import chance_inputs, design_for
 from polars_npq._engine.spec.spec import Input, Support
 from polars_npq._mixtures.answers import Question
+from polars_npq._topics.estimates.language.conditions import has_value
 from polars_npq._topics.estimates.language.formulas import (
     Randomized,
     VariableSpec,
     as_level,
-    has_value,
 )
 from polars_npq._topics.estimates.randomized.recorded import Allowed, Mixture, Report
 from polars_npq._topics.estimates.statistics.influence import Label
