@@ -6,7 +6,7 @@ import polars.selectors as cs
 import pytest
 
 import polars_npq as npq
-from polars_npq._engine.forms import margins
+from polars_npq._engine.forms import pooling
 from tests.estimates.formulas import DESIGN, households
 from tests.forms import FRAME_FORMS, assert_same, in_every_form, quietly, streamed
 
@@ -136,11 +136,11 @@ def test_over_holds_when_the_groups_are_taken_a_range_at_a_time(
         "poor": Y.cdf(0.6 * Y.median().over("g")),
         "part": Y.total() / Y.total().over(),
     }
-    options, sizes, run = {"survey": DESIGN, "by": ["area", "g"]}, [], margins._run
+    options, sizes, run = {"survey": DESIGN, "by": ["area", "g"]}, [], pooling._run
     with quietly():
         want = getattr(df.npq, method)(wanted, *arguments, **options)
         monkeypatch.setattr(
-            margins, "_run", lambda *a: sizes.append(len(a[4])) or run(*a)
+            pooling, "_run", lambda *a: sizes.append(len(a[4])) or run(*a)
         )
         tight = streamed(df, 4000, memory_limit=2_000_000)
         assert_same(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
@@ -196,6 +196,16 @@ def aligned(exprs: Sequence[pl.Expr]) -> list[pl.Expr]:
 def packed(exprs: Sequence[pl.Expr]) -> pl.Expr:
     """Return a user's columns as one Struct. `pl.struct` would repeat a lone value."""
     return pl.struct(aligned(exprs))
+
+
+def check_key_names(keys: Iterable[str], fields: Container[str]) -> None:
+    """Refuse a `by` key that has the name of one of the result's other columns."""
+    for key in keys:
+        if key in fields:
+            raise ValueError(
+                f'the by column "{key}" is named like a field of the result; give it '
+                f'an alias, as in by=pl.col("{key}").alias("{key}_group")'
+            )
 
 
 def weight_input(weights: Column | None) -> dict[str, Input]:
