@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import polars as pl
 
@@ -20,8 +21,10 @@ from polars_npq._engine.spec.settings import UNLIMITED, Settings, default_memory
 from polars_npq._engine.spec.spec import (
     Columns,
     Input,
+    PriorRun,
     Recipe,
     Spec,
+    check_key_names,
     columns,
     each_column,
     shown,
@@ -47,58 +50,42 @@ class FrameForm:
         name: str | None,
     ) -> None:
         frame = table.lazy()
-        for item in spec.inputs.values():
-            for argument, expr in item.singles:
-                _resolved(frame, argument, expr)
-        prior = next((i.prior(frame) for i in spec.inputs.values() if i.prior), None)
-        if prior is not None:
-            spec = replace(spec, inputs={**prior.inputs, **spec.inputs})
-        exprs = {
-            key: target if item.expr is None else item.expr
-            for key, item in spec.inputs.items()
-        }
-        names, dtypes = {}, {}
-        for key, expr in exprs.items():
-            item = spec.inputs[key]
-            names[key], dtype = _resolved(frame, key, expr)
-            if has_text(item, dtype):
-                _look_at_text(table, item, expr)
-            exprs[key], dtypes[key] = without_text(item, names[key], expr, dtype)
-        reader = Reader(spec.inputs, names, dtypes)
-        recipe = spec.recipe(dtypes)
+        frame_schema = frame.collect_schema()
+        _check_singles(frame, spec)
+        prior = _prior_run(frame, spec)
+        inputs = spec.inputs if prior is None else {**prior.inputs, **spec.inputs}
+        resolved = _resolve(table, target, inputs)
+        reader = Reader(inputs, resolved.names, resolved.dtypes)
+        recipe = spec.recipe(resolved.dtypes)
 
-        self._by = [] if by is None else columns("by", by)
-        key_schema = frame.select(self._by).collect_schema()
-        keys = {slot(f"by{i}"): key for i, key in enumerate(key_schema)}
-        added = dict(zip(keys, each_column(frame, self._by), strict=True))
-        for key, expr in exprs.items():
-            if parts := each_column(frame, spec.inputs[key].parts):
-                added |= {slot(f"{key}.{i}"): part for i, part in enumerate(parts)}
-            else:
-                added[slot(key)] = expr
-        schema = frame.collect_schema()
+        key_exprs = [] if by is None else columns("by", by)
+        key_schema = frame.select(key_exprs).collect_schema()
+        key_names = {slot(f"by{i}"): key for i, key in enumerate(key_schema)}
+        # The keys and inputs as the user gave them, by their private names.
+        self._given = dict(zip(key_names, each_column(frame, key_exprs), strict=True))
+        self._given |= _by_private_name(frame, inputs, resolved.exprs)
+        self._private = list(self._given)
         self._added = [
-            as_long_as_frame(expr, shown(expr), schema).alias(private)
-            for private, expr in added.items()
+            as_long_as_frame(expr, shown(expr), frame_schema).alias(private)
+            for private, expr in self._given.items()
         ]
-        self._private, self._given = list(added), list(added.values())
 
         if recipe.shape == "column":
-            for taken in added.keys() & frame.collect_schema().keys():
-                raise ValueError(
-                    f'the name "{taken}" is reserved; give that column an alias'
-                )
-            recipe = _named(recipe, name, frame.collect_schema())
-            self.schema = pl.Schema({**frame.collect_schema(), **recipe.fields})
+            _check_reserved(self._private, frame_schema)
+            recipe = _named(recipe, name, frame_schema)
+            self.schema = pl.Schema({**frame_schema, **recipe.fields})
         else:
-            _check_keys(key_schema, recipe)
+            check_key_names(key_schema, recipe.fields)
             self.schema = pl.Schema({**key_schema, **recipe.fields})
-        self._typed = TypedSpec(
-            spec.name, reader, recipe, Warner.for_caller(spec.name), keys
-        )
+
+        typed_prior = None
         if prior is not None:
-            run = TypedPrior(Reader(prior.inputs, names, dtypes), prior.kernel)
-            self._typed = replace(self._typed, prior=run)
+            prior_reader = Reader(prior.inputs, resolved.names, resolved.dtypes)
+            typed_prior = TypedPrior(prior_reader, prior.kernel)
+        warner = Warner.for_caller(spec.name)
+        self._typed = TypedSpec(
+            spec.name, reader, recipe, warner, key_names, prior=typed_prior
+        )
 
     def _prepared(self, frame: pl.LazyFrame, carried: Sequence[str]) -> pl.LazyFrame:
         """Return the inputs and keys, after the frame's own columns that are `carried`."""
@@ -110,8 +97,9 @@ class FrameForm:
         """Return those of the frame's columns that go into the result."""
         if self._typed.recipe.shape != "column":
             return []
-        own = self.schema.names()[:-1]
-        return own if needed is None else [name for name in own if name in needed]
+        # The method's own column is the last.
+        names = self.schema.names()[:-1]
+        return names if needed is None else [name for name in names if name in needed]
 
     def eager(self, frame: pl.DataFrame, settings: Settings) -> pl.DataFrame:
         if settings.memory_limit is not None or settings.progress:
@@ -129,7 +117,7 @@ class FrameForm:
 
     def lazy(self, frames: Sequence[pl.LazyFrame], settings: Settings) -> pl.LazyFrame:
         if len(frames) > 1:
-            check_elementwise(self._given, frames[0].collect_schema())
+            check_elementwise(list(self._given.values()), frames[0].collect_schema())
         results = partial(self._results, frames, settings)
         return lazy_result(self._typed.name, self.schema, results, frames)
 
@@ -168,39 +156,101 @@ def _without_private_names() -> Iterator[None]:
     except Exception as error:
         alias = re.compile(rf'\.alias\("{slot("")}[^"]*"\)')
         error.args = tuple(
-            alias.sub("", part) if isinstance(part, str) else part
-            for part in error.args
+            alias.sub("", text) if isinstance(text, str) else text
+            for text in error.args
         )
         raise
 
 
-def _resolved(
+class _Resolved(NamedTuple):
+    """By input: its expression, its name in messages, and its dtype."""
+
+    exprs: dict[str, pl.Expr]
+    names: dict[str, str]
+    dtypes: dict[str, pl.DataType]
+
+
+def _resolve(
+    table: pl.DataFrame | pl.LazyFrame, target: pl.Expr, inputs: Mapping[str, Input]
+) -> _Resolved:
+    """Find what each input is in this table. `target` is the method's own column."""
+    exprs, names, dtypes = {}, {}, {}
+    frame = table.lazy()
+    for key, item in inputs.items():
+        expr = target if item.expr is None else item.expr
+        names[key], dtype = _one_column(frame, key, expr)
+        if has_text(item, dtype):
+            _look_at_text(table, item, expr)
+        exprs[key], dtypes[key] = without_text(item, names[key], expr, dtype)
+    return _Resolved(exprs, names, dtypes)
+
+
+def _check_singles(frame: pl.LazyFrame, spec: Spec) -> None:
+    for item in spec.inputs.values():
+        for argument, expr in item.singles:
+            _one_column(frame, argument, expr)
+
+
+def _prior_run(frame: pl.LazyFrame, spec: Spec) -> PriorRun | None:
+    for item in spec.inputs.values():
+        if item.prior is not None:
+            return item.prior(frame)
+    return None
+
+
+def _by_private_name(
+    frame: pl.LazyFrame, inputs: Mapping[str, Input], exprs: Mapping[str, pl.Expr]
+) -> dict[str, pl.Expr]:
+    """Return the inputs' columns. A deferred input has one for each that it packs."""
+    private: dict[str, pl.Expr] = {}
+    for key, item in inputs.items():
+        if unpacked := each_column(frame, item.parts):
+            private |= {slot(f"{key}.{i}"): expr for i, expr in enumerate(unpacked)}
+        else:
+            private[slot(key)] = exprs[key]
+    return private
+
+
+def _one_column(
     frame: pl.LazyFrame, argument: str, expr: pl.Expr
 ) -> tuple[str, pl.DataType]:
+    """Return the name and dtype of the column that an argument must be."""
     try:
-        found = frame.select(expr).collect_schema()
+        schema = frame.select(expr).collect_schema()
     except pl.exceptions.InvalidOperationError as error:
         if "at least 1 input" not in str(error):
             raise
         raise ValueError(
             f"{argument} must name at least one column; {expr} has none"
         ) from None
-    if len(found) != 1:
-        raise ValueError(f"{argument} must be one column; got {found.names()}")
-    return found.names()[0], found.dtypes()[0]
+    if len(schema) != 1:
+        raise ValueError(f"{argument} must be one column; got {schema.names()}")
+    return schema.names()[0], schema.dtypes()[0]
 
 
 def _look_at_text(
     table: pl.DataFrame | pl.LazyFrame, item: Input, expr: pl.Expr
 ) -> None:
     """Raise now, and not on collecting, if values at hand show that this is text."""
-    values, whole = table.lazy().select(expr), isinstance(table, pl.DataFrame)
-    seen = (values if whole else values.head(_ROWS_LOOKED_AT)).collect().to_series()
+    whole = isinstance(table, pl.DataFrame)
+    values = table.lazy().select(expr)
+    if not whole:
+        values = values.head(_ROWS_LOOKED_AT)
+    seen = values.collect().to_series()
     # An expression may hide some of its column's values, which the advice must suit too.
     refuse_text(item, seen.name, seen, whole=whole and expr.meta.is_column())
 
 
+def _check_reserved(private: Sequence[str], schema: pl.Schema) -> None:
+    for name in private:
+        if name in schema:
+            raise ValueError(
+                f'the name "{name}" is reserved; give that column an alias'
+            )
+
+
 def _named(recipe: Recipe, name: str | None, schema: pl.Schema) -> Recipe:
+    """Return the recipe of a column, with the name that the user gave it."""
     if not isinstance(name, str):
         raise TypeError(f"name must be text; got {name!r}")
     if name in schema:
@@ -210,12 +260,3 @@ def _named(recipe: Recipe, name: str | None, schema: pl.Schema) -> Recipe:
         )
     (dtype,) = recipe.fields.values()
     return replace(recipe, fields={name: dtype})
-
-
-def _check_keys(keys: pl.Schema, recipe: Recipe) -> None:
-    for key in keys:
-        if key in recipe.fields:
-            raise ValueError(
-                f'the by column "{key}" is named like a field of the result; give it '
-                f'an alias, as in by=pl.col("{key}").alias("{key}_group")'
-            )
