@@ -18,7 +18,8 @@ from polars_npq._ecdf.distribution import Distribution
 from polars_npq._ecdf.mass import TOLERANCE
 from polars_npq._inference.distributions import normal_critical, student_critical
 from polars_npq._inference.limits import by_inversion, width
-from polars_npq._inference.standard_errors import ScoreErrors, StandardErrors
+from polars_npq._inference.score_errors import ScoreErrors
+from polars_npq._inference.standard_errors import StandardErrors
 from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.rows import Rows

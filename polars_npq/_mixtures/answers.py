@@ -13,7 +13,8 @@ import numpy as np
 from polars_npq._arrays.segments import Adder, add_at
 from polars_npq._base.types import Array
 from polars_npq._ecdf.first_pass import check_weight, first_pass
-from polars_npq._inference.standard_errors import ScoreErrors, StandardErrors
+from polars_npq._inference.score_errors import ScoreErrors
+from polars_npq._inference.standard_errors import StandardErrors
 from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._inference.variance.scores import Estimand
 from polars_npq._inference.variance.tallies import effective_sizes

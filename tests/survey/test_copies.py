@@ -9,7 +9,7 @@ from polars_npq._engine.spec.spec import Input, Recipe, Spec
 from polars_npq._engine.spec.survey import design_inputs, sampling_of
 from polars_npq._inference.distributions import student_critical
 from polars_npq._inference.limits import of_mean
-from polars_npq._inference.standard_errors import ScoreErrors
+from polars_npq._inference.score_errors import ScoreErrors
 from polars_npq._inference.variance.scores import Values
 from polars_npq._rows.results import Table
 from polars_npq._rows.rows import Batch

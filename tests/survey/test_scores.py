@@ -8,7 +8,7 @@ import pytest
 import polars_npq as npq
 from polars_npq._engine.spec.spec import Input, Recipe, Spec
 from polars_npq._engine.spec.survey import design_inputs, sampling_of
-from polars_npq._inference.standard_errors import ScoreErrors
+from polars_npq._inference.score_errors import ScoreErrors
 from polars_npq._inference.variance.scores import AtMost, Values
 from polars_npq._rows.results import Table
 from polars_npq._rows.rows import Batch

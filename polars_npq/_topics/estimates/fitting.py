@@ -12,7 +12,8 @@ import numpy as np
 from polars_npq._base.rounds import Task, places_of, run, together
 from polars_npq._base.types import Array
 from polars_npq._ecdf.first_pass import check_weight
-from polars_npq._inference.standard_errors import ScoreErrors, StandardErrors
+from polars_npq._inference.score_errors import ScoreErrors
+from polars_npq._inference.standard_errors import StandardErrors
 from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._inference.variance.pools import Pools
 from polars_npq._inference.variance.tallies import weight_fold

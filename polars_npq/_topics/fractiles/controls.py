@@ -24,7 +24,8 @@ from polars_npq._arrays.orthogonal import Orthogonal, orthogonal
 from polars_npq._arrays.running import Segments
 from polars_npq._arrays.segments import Adder, offsets_of
 from polars_npq._base.types import Array
-from polars_npq._inference.standard_errors import ScoreErrors, StandardErrors
+from polars_npq._inference.score_errors import ScoreErrors
+from polars_npq._inference.standard_errors import StandardErrors
 from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._inference.variance.scores import Values
 from polars_npq._rows.pending import Pending

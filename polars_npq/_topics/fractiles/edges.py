@@ -16,7 +16,8 @@ import numpy as np
 from polars_npq._base.types import Array
 from polars_npq._inference.distributions import normal_critical, student_critical
 from polars_npq._inference.intervals import both_sides, level_errors
-from polars_npq._inference.standard_errors import ScoreErrors, StandardErrors
+from polars_npq._inference.score_errors import ScoreErrors
+from polars_npq._inference.standard_errors import StandardErrors
 from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._rows.pending import Pending
 from polars_npq._topics.fractiles.cells import FractileCells, Level

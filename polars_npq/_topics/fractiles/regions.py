@@ -19,7 +19,7 @@ import numpy as np
 from polars_npq._arrays.hashing import hash_rows
 from polars_npq._arrays.segments import add_at
 from polars_npq._base.types import Array
-from polars_npq._inference.standard_errors import ScoreErrors
+from polars_npq._inference.score_errors import ScoreErrors
 from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._inference.variance.scores import Values
 from polars_npq._rows.jitter import group_hashes, jittered, noise, with_hash

@@ -16,7 +16,8 @@ from polars_npq._ecdf.ladders import value_ranges
 from polars_npq._inference.distributions import student_critical
 from polars_npq._inference.intervals import Center, Intervals, intervals
 from polars_npq._inference.limits import bonferroni, mean_caveats, of_mean
-from polars_npq._inference.standard_errors import ScoreErrors, StandardErrors
+from polars_npq._inference.score_errors import ScoreErrors
+from polars_npq._inference.standard_errors import StandardErrors
 from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._inference.variance.scores import Estimand, Values
 from polars_npq._rows.pending import Pending

@@ -19,7 +19,8 @@ import numpy as np
 from polars_npq._arrays.segments import Adder
 from polars_npq._base.types import Array
 from polars_npq._ecdf.thresholds import Thresholds
-from polars_npq._inference.standard_errors import ScoreErrors, StandardErrors
+from polars_npq._inference.score_errors import ScoreErrors
+from polars_npq._inference.standard_errors import StandardErrors
 from polars_npq._inference.variance.scores import AtMost, Scores, Values
 from polars_npq._rows.rows import Batch, Fold, Rows
 from polars_npq._topics.tilt import curves
