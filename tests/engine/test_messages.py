@@ -147,6 +147,6 @@ def test_the_advice_for_a_text_fpc_works(dtype):
     ],
 )
 @pytest.mark.parametrize("it", [npq.of("y"), npq.of("y").median() / 2], ids=str)
-def test_a_statistic_inside_a_polars_expression_points_to_estimate(use, it):
-    with pytest.raises(TypeError, match=r"in a polars expression; .*npq\.estimate"):
+def test_a_statistic_inside_a_polars_expression_is_refused_by_name(use, it):
+    with pytest.raises(TypeError, match=type(it).__name__):
         use(it)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NoReturn
@@ -60,14 +59,6 @@ class Immutable:
             "with a polars expression in where; the share below a Statistic is y.cdf(it)"
         )
 
-    @property  # type: ignore[misc]
-    def __class__(self) -> type:
-        # Polars has no hook for foreign values, and would advise making an Object of this
-        # one. Its `lit`, which every operand goes through, begins by asking for the class.
-        if sys._getframe(1).f_globals.get("__name__") == pl.lit.__module__:
-            self._refuse("stand in a polars expression")
-        return type(self)
-
     def __bool__(self) -> NoReturn:
         self._refuse("be true or false")
 
@@ -89,7 +80,8 @@ class Statistic(Immutable):
 
     The methods of a `Variable` make one. Statistics combine with each other and with
     numbers by `+`, `-`, `*` and `/`, and `**` takes a number. The result has an interval
-    of its own. A Statistic holds no data and never changes.
+    of its own. A Statistic holds no data and never changes. It is not a polars expression,
+    so polars refuses it as a literal; `npq.estimate` makes an expression of it.
 
     A *curve* is a Statistic with a value at each of several points. It combines with
     numbers, with single Statistics and with curves on the same points.
