@@ -10,12 +10,11 @@ import numpy as np
 import polars as pl
 
 from polars_npq._engine.frames.constants import points
-from polars_npq._engine.spec.dtypes import check_dtype
-from polars_npq._engine.spec.fields import quantile_dtype
-from polars_npq._engine.spec.spec import Dtypes, Input, fields_of, shown
+from polars_npq._engine.spec.spec import Dtypes, fields_of
 from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._mixtures.answers import Question
 from polars_npq._rows.rows import Context
+from polars_npq._topics.estimates.binding.dtypes import check_variables, estimates_dtype
 from polars_npq._topics.estimates.binding.inputs import Binding
 from polars_npq._topics.estimates.binding.listing import Listing
 from polars_npq._topics.estimates.language.formulas import (
@@ -35,19 +34,10 @@ from polars_npq._topics.estimates.randomized.recorded import Mixture
 from polars_npq._topics.estimates.results import Line
 from polars_npq._topics.estimates.statistics.influence import Label
 from polars_npq._topics.estimates.statistics.leaves import (
-    Cdf,
-    Quantile,
-    QuantileAt,
     simplified,
 )
-from polars_npq._topics.estimates.statistics.nodes import Node, Number
+from polars_npq._topics.estimates.statistics.nodes import Number
 from polars_npq._topics.estimates.statistics.variates import Over, Variate
-
-_NO_DISTANCE = (
-    'column "{}" is an Enum, whose categories have an order but no distance; its quantiles '
-    "can be the threshold of its own cdf, or fill a table of estimate by themselves; "
-    "otherwise number its categories with .to_physical()"
-)
 
 
 class _Point(NamedTuple):
@@ -63,8 +53,8 @@ class BoundFormulas:
 
     Attributes
     ----------
-    examples
-        Each label's node at its first point.
+    variates
+        Every variable that some leaf reads.
     point_fields
         The columns `at` and `level`, if some curve needs them.
     """
@@ -73,17 +63,16 @@ class BoundFormulas:
         self, binding: Binding, dtypes: Dtypes, sampling: SurveyDesign | None
     ) -> None:
         self._binding, self._dtypes, self._sampling = binding, dtypes, sampling
-        for variable, name in binding.column.items():
-            self._check(variable, name)
+        check_variables(binding, dtypes)
         self._variate, self._mixture = (
             cache(self._new_variate),
             cache(self._new_mixture),
         )
         self._reports = cache(self._new_reports)
         self._listing = Listing(binding, dtypes, self._reports)
-        self.examples, kinds = {}, set()
+        kinds = set()
         self.variates: dict[Variate, None] = {}
-        for label, formulas in binding.formulas.items():
+        for formulas in binding.formulas.values():
             axes = [axis for formula in formulas for axis in formula.axes()]
             for axis in axes:
                 levels = (
@@ -93,25 +82,14 @@ class BoundFormulas:
                 )
                 kinds.add("at" if levels and isinstance(levels[0], float) else "level")
             nodes = [self._bound(formula, _Point(), None) for formula in formulas]
-            self.examples[label] = nodes[0]
-            self.variates |= dict.fromkeys(x.y for node in nodes for x in node.leaves())
+            self.variates |= dict.fromkeys(
+                y for node in nodes for leaf in node.leaves() for y in leaf.variables
+            )
         fields = {"at": pl.Float64, "level": pl.String}
         self.point_fields = {
             name: dtype for name, dtype in fields.items() if name in kinds
         }
         self.stepped = [name for name in binding.variables if dtypes[name] == pl.Enum]
-
-    def _check(self, variable: VariableSpec, name: str) -> None:
-        dtype, column = self._dtypes[name], shown(variable.y)
-        if dtype != pl.Enum:
-            check_dtype(Input(None, "finite"), column, dtype)
-        elif name in self._binding.finite:
-            raise TypeError(
-                f'column "{column}" must be numeric for a mean, total, share or Gini '
-                "index, but is an Enum; compare it with a category, or number its "
-                "categories with .to_physical()"
-            )
-        quantile_dtype(dtype, "inverted_cdf", variable.resolution)
 
     def _new_variate(self, variable: VariableSpec, over: Over) -> Variate:
         binding, name = self._binding, self._binding.column[variable]
@@ -196,27 +174,4 @@ class BoundFormulas:
 
         Estimates that are compared or pooled are `averaged`, so they must be numbers.
         """
-        dtypes = self._dtypes
-
-        def of(node: Node) -> pl.DataType:
-            wanted: pl.DataType = pl.Float64()
-            if isinstance(node, Cdf) and not isinstance(node.at, Number):
-                wanted = quantile_dtype(dtypes[node.y.column], "inverted_cdf", None)
-            for operand in node.operands:
-                if of(operand) != wanted:
-                    raise refusal(node)
-            if isinstance(node, Quantile | QuantileAt):
-                return quantile_dtype(dtypes[node.y.column], node.method, None)
-            return pl.Float64()
-
-        def refusal(*among: Node) -> TypeError:
-            columns = (leaf.y.column for node in among for leaf in node.leaves())
-            name = next(name for name in columns if dtypes[name] == pl.Enum)
-            return TypeError(
-                _NO_DISTANCE.format(shown(self._binding.variables[name].y))
-            )
-
-        first, *others = map(of, self.examples.values())
-        if any(other != first for other in others) or (averaged and first == pl.Enum):
-            raise refusal(*self.examples.values())
-        return first
+        return estimates_dtype(self._binding, self._dtypes, averaged=averaged)

@@ -20,15 +20,6 @@ from polars_npq._topics.estimates.language.formulas import (
 from polars_npq._topics.estimates.randomized.binding import (
     sparse_chances,
 )
-from polars_npq._topics.estimates.randomized.leaves import RandomizedCategory
-from polars_npq._topics.estimates.statistics.leaves import (
-    Category,
-    Count,
-    Quantile,
-    QuantileAt,
-    Total,
-)
-from polars_npq._topics.estimates.statistics.nodes import Leaf
 
 _FINITE = Support(
     lambda values: ~np.isinf(values),
@@ -37,15 +28,29 @@ _FINITE = Support(
 
 
 def has_totals(formulas: Sequence[Formula]) -> bool:
-    return any(
-        issubclass(x.kind, Total | Count) for each in formulas for x in each.leaves()
-    )
+    leaves = (leaf for formula in formulas for leaf in formula.leaves())
+    return any(leaf.leaf_kind.is_total for leaf in leaves)
 
 
 class Binding:
     """Gives each distinct variable of some formulas an input, under the call's `conditions`.
 
     A label has one formula, or one for each imputation.
+
+    Attributes
+    ----------
+    variables
+        For each input's name, the first variable that reads it.
+    column
+        For each variable, the name of its input. Those that read alike share one.
+    finite
+        The inputs whose values must be finite.
+    complete
+        The input, if any, without which a row is of no use.
+    label
+        For categories, and for the arms of a randomization, the name of a label input.
+    chances
+        For each randomization, the prefix of the inputs of chances that differ by row.
     """
 
     def __init__(
@@ -56,46 +61,54 @@ class Binding:
         weighted: bool,
         designed: bool,
     ) -> None:
-        self.formulas, self._conditions = formulas, conditions
-        every = [formula for own in formulas.values() for formula in own]
+        self.formulas = formulas
         self.variables: dict[str, VariableSpec] = {}
         self.column: dict[VariableSpec, str] = {}
-        # The variables whose values must be finite, and those whose values are read at all.
         self.finite: set[str] = set()
-        self._valued: set[str] = set()
-        # The label inputs of samples and of categories, and what they read.
         self.label: dict[Randomized | Categories, str] = {}
-        self._labelled: dict[str, pl.Expr] = {}
-        # The prefix of the inputs of each design's chances, if they differ by row.
         self.chances: dict[Randomized, str] = {}
-        for leaf in (leaf for formula in every for leaf in formula.leaves()):
-            self._add(leaf, weighted)
+        self._conditions = conditions
+        # The inputs whose values are read, and not just counted.
+        self._valued: set[str] = set()
+        # What each label input reads.
+        self._labelled: dict[str, pl.Expr] = {}
+
+        every = [
+            formula for imputations in formulas.values() for formula in imputations
+        ]
+        for formula in every:
+            for leaf in formula.leaves():
+                self._add_leaf(leaf, weighted=weighted)
 
         # Rows that lack every variable can be dropped on reading, which is faster. But
         # without a design, they count in the error of a total.
         self.complete = None
         if designed or not has_totals(every):
-            variables = self.variables.values()
-            for name, whole in self.variables.items():
-                if not whole.conditions and all(same(whole.y, v.y) for v in variables):
-                    self.complete = name
+            self.complete = self._covering_input()
 
-    def _add(self, leaf: Formula, weighted: bool) -> None:
-        assert issubclass(leaf.kind, Leaf)
-        name = self._name(leaf.arguments[0])
-        if not leaf.kind.order_only:
-            self.finite.add(name)
-        if not issubclass(leaf.kind, Count | Category | RandomizedCategory):
-            self._valued.add(name)
-        if leaf.kind in (Quantile, QuantileAt):
-            check_method(leaf.arguments[2], weighted=weighted)
-        for argument in leaf.arguments[1:]:
+    def _covering_input(self) -> str | None:
+        """Return the input that has all the rows of every other, if that is plain to see."""
+        first, *others = self.variables.values()
+        if not all(same(first.y, other.y) for other in others):
+            return None
+        return next(
+            (name for name, y in self.variables.items() if not y.conditions), None
+        )
+
+    def _add_leaf(self, leaf: Formula, *, weighted: bool) -> None:
+        for variable, need in leaf.variables().items():
+            name = self._input_of(variable)
+            if need == "finite":
+                self.finite.add(name)
+            if need != "presence":
+                self._valued.add(name)
+        if leaf.leaf_kind.is_quantile:
+            check_method(leaf.named["method"], weighted=weighted)
+        for argument in leaf.arguments:
             self._add_argument(argument)
 
     def _add_argument(self, argument: Any) -> None:
         match argument:
-            case VariableSpec():
-                self._valued.add(self._name(argument))
             case Categories(of, randomized):
                 self._add_label(argument, of.y)
                 self._add_argument(randomized)
@@ -106,13 +119,16 @@ class Binding:
 
     def _add_label(self, argument: Randomized | Categories, y: pl.Expr) -> None:
         alike = (name for name, other in self._labelled.items() if same(other, y))
-        self.label[argument] = own = next(alike, f"label{len(self._labelled)}")
-        self._labelled[own] = y
+        name = next(alike, f"label{len(self._labelled)}")
+        self.label[argument] = name
+        self._labelled[name] = y
 
-    def _name(self, variable: VariableSpec) -> str:
+    def _input_of(self, variable: VariableSpec) -> str:
+        """Return the name of a variable's input, which is new if no other reads alike."""
         if variable not in self.column:
-            alike = (n for n, v in self.variables.items() if v.reads_as(variable))
-            self.column[variable] = name = next(alike, f"y{len(self.variables)}")
+            alike = (name for name, y in self.variables.items() if y.reads_as(variable))
+            name = next(alike, f"y{len(self.variables)}")
+            self.column[variable] = name
             self.variables.setdefault(name, variable)
         return self.column[variable]
 
@@ -126,9 +142,9 @@ class Binding:
             )
             for name, variable in self.variables.items()
         }
-        for each, prefix in self.chances.items():
-            inputs |= sparse_chances(each, prefix, self._conditions)
-        # As a Struct, a null label drops no row.
-        return inputs | {
-            n: Input(pl.struct(y), "label") for n, y in self._labelled.items()
-        }
+        for randomized, prefix in self.chances.items():
+            inputs |= sparse_chances(randomized, prefix, self._conditions)
+        for name, y in self._labelled.items():
+            # As a Struct, a null label drops no row.
+            inputs[name] = Input(pl.struct(y), "label")
+        return inputs

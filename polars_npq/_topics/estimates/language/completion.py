@@ -1,4 +1,8 @@
-"""From formulas as they were written to formulas on plain columns."""
+"""From formulas as they were written to formulas on plain columns.
+
+An imputed variable gives way to each of its imputations in turn, and the variables of
+one leaf are cut down to the rows that have them all.
+"""
 
 from __future__ import annotations
 
@@ -10,16 +14,16 @@ from typing import Any
 import polars as pl
 
 from polars_npq._engine.spec.spec import shown
-from polars_npq._topics.estimates.language.conditions import has_value
+from polars_npq._topics.estimates.language.conditions import has_value, same
 from polars_npq._topics.estimates.language.formulas import (
     Categories,
     Formula,
     Points,
     Randomized,
-    Ranking,
     Threshold,
     VariableSpec,
 )
+from polars_npq._topics.estimates.statistics.nodes import Leaf
 
 
 def completed(
@@ -32,47 +36,61 @@ def completed(
 
     @cache
     def columns_of(variable: VariableSpec) -> list[pl.Expr]:
-        found = [one for each in variable.imputations for one in each_column(each)]
-        if len(found) < 2:
+        columns = [
+            y for selector in variable.imputations for y in each_column(selector)
+        ]
+        if len(columns) < 2:
             raise ValueError(
-                f"imputed needs at least two columns; got {[shown(each) for each in found]}"
+                f"imputed needs at least two columns; got {[shown(y) for y in columns]}"
             )
-        return found
+        return columns
 
-    # Typed, so that the arguments 1 and True stay apart.
+    # The cache keeps shared arguments shared. It is typed, so that 1 and True stay apart.
     @lru_cache(maxsize=None, typed=True)
-    def plain(argument: Any, j: int) -> Any:
+    def plain(argument: Any, imputation: int) -> Any:
         match argument:
             case Formula():
-                return replace(
-                    argument, arguments=tuple(plain(a, j) for a in argument.arguments)
-                )
+                arguments = tuple(plain(a, imputation) for a in argument.arguments)
+                return _on_complete_rows(replace(argument, arguments=arguments))
             case Points():
-                return replace(
-                    argument, values=tuple(plain(a, j) for a in argument.values)
-                )
-            case VariableSpec(imputations=(_, *_)):
-                return plain(
-                    replace(argument, y=columns_of(argument)[j], imputations=()), 0
-                )
-            case VariableSpec(rank=pl.Expr() as x):
-                return replace(argument, rank=None).where(has_value(x))
-            case Ranking(VariableSpec(rank=pl.Expr() as x) as of):
-                has_y = has_value(plain(of, j).y)
-                return VariableSpec(x, (*of.conditions, has_y))
+                values = tuple(plain(value, imputation) for value in argument.values)
+                return replace(argument, values=values)
+            case VariableSpec() if argument.imputations:
+                y = columns_of(argument)[imputation]
+                return replace(argument, y=y, imputations=())
             case Categories(of, randomized):
-                return Categories(plain(of, j), plain(randomized, j))
+                return Categories(plain(of, imputation), plain(randomized, imputation))
             case Threshold() | Randomized():
-                return replace(argument, of=plain(argument.of, j))
+                return replace(argument, of=plain(argument.of, imputation))
         return argument
 
-    found = []
-    for formula in formulas:
-        counts = {len(columns_of(variable)) for variable in formula.imputed()} or {1}
+    def n_imputations(formula: Formula) -> int:
+        counts = {len(columns_of(variable)) for variable in formula.imputed()}
         if len(counts) > 1:
             raise ValueError(
                 "the imputed Variables of one Statistic are paired in order, so they must "
                 f"have equally many columns; got {' and '.join(map(str, sorted(counts)))}"
             )
-        found.append([plain(formula, j) for j in range(counts.pop())])
-    return found
+        return max(counts, default=1)
+
+    return [
+        [plain(formula, imputation) for imputation in range(n_imputations(formula))]
+        for formula in formulas
+    ]
+
+
+def _on_complete_rows(formula: Formula) -> Formula:
+    """Give each variable of a leaf just the rows in which all of them have a value."""
+    if not issubclass(formula.kind, Leaf) or len(formula.kind.needs) == 1:
+        return formula
+    variables = {name: formula.named[name] for name in formula.kind.needs}
+    conditions: list[pl.Expr] = []
+    for variable in variables.values():
+        for condition in variable.conditions:
+            if not any(same(condition, known) for known in conditions):
+                conditions.append(condition)
+    arguments = dict(formula.named)
+    for name, variable in variables.items():
+        others = [has_value(other.y) for key, other in variables.items() if key != name]
+        arguments[name] = replace(variable, conditions=(*conditions, *others))
+    return replace(formula, arguments=tuple(arguments.values()))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,7 @@ import polars as pl
 from polars_npq._engine.spec.spec import aligned
 from polars_npq._mixtures.design import Design
 from polars_npq._topics.estimates.language.conditions import all_of, countable, same
-from polars_npq._topics.estimates.statistics.nodes import Leaf, Node
+from polars_npq._topics.estimates.statistics.nodes import Leaf, Need, Node
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +24,6 @@ class VariableSpec:
     resolution: float | None = None
     # For an imputed one, in place of `y`: expressions that select the imputations.
     imputations: tuple[pl.Expr, ...] = ()
-    # What its rows are ranked by, if not by itself.
-    rank: pl.Expr | None = None
 
     def where(self, condition: pl.Expr) -> VariableSpec:
         return replace(self, conditions=(*self.conditions, condition))
@@ -86,13 +84,6 @@ class Categories:
 
 
 @dataclass(frozen=True, eq=False)
-class Ranking:
-    """An argument that stands for what the rows `of` a variable are ranked by."""
-
-    of: VariableSpec
-
-
-@dataclass(frozen=True, eq=False)
 class Points:
     """An argument that has a value for each point of a curve."""
 
@@ -111,9 +102,29 @@ class Formula:
     over: frozenset[str] | None = None
 
     @cached_property
+    def operands(self) -> list[Formula]:
+        return [
+            argument for argument in self.arguments if isinstance(argument, Formula)
+        ]
+
+    @cached_property
     def depth(self) -> int:
-        inner = (each.depth for each in self.arguments if isinstance(each, Formula))
-        return max(inner, default=-1) + 1
+        return max((operand.depth for operand in self.operands), default=-1) + 1
+
+    @cached_property
+    def named(self) -> dict[str, Any]:
+        """Return the arguments, by the names of the fields that they fill."""
+        names = (field.name for field in fields(self.kind))  # type: ignore[arg-type]
+        return dict(zip(names, self.arguments, strict=True))
+
+    @property
+    def leaf_kind(self) -> type[Leaf]:
+        assert issubclass(self.kind, Leaf)
+        return self.kind
+
+    def variables(self) -> dict[VariableSpec, Need]:
+        """Return a leaf's own variables, and what it needs of each."""
+        return {self.named[name]: need for name, need in self.leaf_kind.needs.items()}
 
     def walk(self) -> Iterator[Formula]:
         yield self
@@ -134,4 +145,5 @@ class Formula:
         ]
 
     def imputed(self) -> list[VariableSpec]:
-        return [x.arguments[0] for x in self.leaves() if x.arguments[0].imputations]
+        variables = (y for leaf in self.leaves() for y in leaf.variables())
+        return [y for y in variables if y.imputations]

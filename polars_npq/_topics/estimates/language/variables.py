@@ -21,7 +21,6 @@ from polars_npq._topics.estimates.language.formulas import (
     Formula,
     Points,
     Randomized,
-    Ranking,
     Threshold,
     VariableSpec,
 )
@@ -130,8 +129,8 @@ class Variable(Immutable):
             _check_randomized(kind, call, randomized.design)
             kind, arguments = RANDOMIZED[kind], (*arguments, randomized)
         if self._rank is not None and kind in _RANKED:
-            written = replace(written, rank=self._rank)
-            kind, arguments = _RANKED[kind], (*arguments, Ranking(written))
+            kind = _RANKED[kind]
+            arguments = (*arguments, VariableSpec(self._rank))
         formula = Formula(kind, (written, *arguments))
         return statistic_of(formula, f"{self}.{call}")
 

@@ -5,6 +5,7 @@ Their estimates are those of `rr_estimate`, `rr_distribution` and `rr_quantile`.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
@@ -32,7 +33,7 @@ from polars_npq._topics.estimates.statistics.influence import (
     ThresholdScore,
 )
 from polars_npq._topics.estimates.statistics.leaves import Cdf, Mean, Quantile
-from polars_npq._topics.estimates.statistics.nodes import Leaf, Sign
+from polars_npq._topics.estimates.statistics.nodes import Leaf, Need, Sign
 from polars_npq._topics.estimates.statistics.variates import CaseGrid, Term
 
 
@@ -121,7 +122,7 @@ class RandomizedCategory(Leaf):
     """The proportion of one category. Like a prevalence, it is unbiased and not clipped."""
 
     report: Report
-    order_only: ClassVar[bool] = True
+    needs: ClassVar[Mapping[str, Need]] = {"y": "presence"}
     smooth: ClassVar[bool] = False
     negative: ClassVar[Sign] = "any"
 

@@ -5,6 +5,7 @@ Rows that are tied in x are divided.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
@@ -20,7 +21,7 @@ from polars_npq._rows.rows import Batch, Rows
 from polars_npq._topics.estimates.statistics.data import Data
 from polars_npq._topics.estimates.statistics.estimators import Estimator
 from polars_npq._topics.estimates.statistics.inequality import Gini, Share, part_of_mean
-from polars_npq._topics.estimates.statistics.nodes import Sign
+from polars_npq._topics.estimates.statistics.nodes import Need, Sign
 from polars_npq._topics.estimates.statistics.variates import Term, Variate
 
 
@@ -33,6 +34,7 @@ class RankedShare(Share):
     """
 
     x: Variate
+    needs: ClassVar[Mapping[str, Need]] = {"y": "finite", "x": "order"}
 
     async def lorenz_term(self, data: Data, p: float) -> Term:
         y, x = self.y, self.x
@@ -57,6 +59,7 @@ class RankedGini(Gini):
     """As the Gini index, with d a row's mean of (y − y′)·sign(x − x′) over the rows."""
 
     x: Variate
+    needs: ClassVar[Mapping[str, Need]] = {"y": "finite", "x": "order"}
     negative: ClassVar[Sign] = "any"
 
     async def fit(self, data: Data) -> Estimator:

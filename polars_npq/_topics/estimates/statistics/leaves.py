@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from math import comb
 from typing import ClassVar
@@ -30,6 +31,7 @@ from polars_npq._topics.estimates.statistics.influence import (
 from polars_npq._topics.estimates.statistics.nodes import (
     Leaf,
     LeafAt,
+    Need,
     Node,
     Number,
     Operation,
@@ -55,9 +57,7 @@ class Mean(Leaf):
 
 @dataclass(frozen=True)
 class Total(Leaf):
-    @property
-    def degree(self) -> float:
-        return 1
+    is_total: ClassVar[bool] = True
 
     async def fit(self, data: Data) -> Estimator:
         return MeanEstimator(self.y, self.y, estimand="total")
@@ -65,12 +65,9 @@ class Total(Leaf):
 
 @dataclass(frozen=True)
 class Count(Leaf):
-    order_only: ClassVar[bool] = True
+    needs: ClassVar[Mapping[str, Need]] = {"y": "presence"}
+    is_total: ClassVar[bool] = True
     negative: ClassVar[Sign] = "never"
-
-    @property
-    def degree(self) -> float:
-        return 1
 
     async def fit(self, data: Data) -> Estimator:
         return MeanEstimator(
@@ -102,7 +99,7 @@ class Category(Leaf):
     """The proportion of one category."""
 
     label: Label
-    order_only: ClassVar[bool] = True
+    needs: ClassVar[Mapping[str, Need]] = {"y": "presence"}
     smooth: ClassVar[bool] = False
     negative: ClassVar[Sign] = "never"
 
@@ -129,7 +126,8 @@ def simplified(node: Node) -> Node:
 class Quantile(Leaf):
     p: float
     method: QuantileMethod
-    order_only: ClassVar[bool] = True
+    needs: ClassVar[Mapping[str, Need]] = {"y": "order"}
+    is_quantile: ClassVar[bool] = True
     smooth: ClassVar[bool] = False
 
     async def fit(self, data: Data) -> Estimator:
@@ -153,7 +151,8 @@ class QuantileAt(LeafAt):
     """The quantile whose p is a statistic."""
 
     method: QuantileMethod
-    order_only: ClassVar[bool] = True
+    needs: ClassVar[Mapping[str, Need]] = {"y": "order"}
+    is_quantile: ClassVar[bool] = True
     smooth: ClassVar[bool] = False
 
     async def fit(self, data: Data) -> Estimator:
@@ -185,7 +184,8 @@ class Cdf(LeafAt):
     """F at a threshold."""
 
     strict: bool
-    order_only: ClassVar[bool] = True
+    needs: ClassVar[Mapping[str, Need]] = {"y": "order"}
+    at_is_threshold: ClassVar[bool] = True
     smooth: ClassVar[bool] = False
     negative: ClassVar[Sign] = "never"
 

@@ -1,13 +1,13 @@
 """A statistic is a tree: numbers and leaves, joined by arithmetic.
 
-A leaf is a statistic of one variable. To add one, write a `Leaf` in `leaves.py`, and a
-method of `Variable` that makes it.
+A leaf is a statistic that reads variables. To add one, write a `Leaf`, and a method of
+`Variable` that makes it.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal, TypeAlias
 
@@ -22,6 +22,11 @@ from polars_npq._topics.estimates.statistics.variates import CaseGrid, Variate
 Symbol: TypeAlias = Literal["+", "-", "*", "/"]
 # When a leaf may be negative: never, only if some value of y is, or whatever they are.
 Sign: TypeAlias = Literal["never", "with y", "any"]
+# What a leaf needs of a variable:
+# - "finite": numbers, none of them infinite;
+# - "order": values that can be sorted, so they may be infinite, or an Enum;
+# - "presence": only to know which rows have a value, so any dtype will do.
+Need: TypeAlias = Literal["finite", "order", "presence"]
 _ZERO_DENOMINATOR = "an estimate is null, because its denominator is zero"
 
 
@@ -52,7 +57,7 @@ class Node(ABC):
 
 @dataclass(frozen=True)
 class Leaf(Node):
-    """A statistic of the variable `y`. Further fields hold its arguments.
+    """A statistic of the variable `y`. Further fields hold arguments, or other variables.
 
     A leaf has one method, `fit`. It awaits what it needs from `data`, such as means or
     quantiles, and returns an `Estimator`. For a smooth statistic that is a `MeanEstimator`
@@ -63,11 +68,24 @@ class Leaf(Node):
     """
 
     y: Variate
-    # Only the order of the values counts, so they may be infinite, or an Enum.
-    order_only: ClassVar[bool] = False
+    # Each field that holds a variable, and what the leaf needs of it. If there are
+    # several, they all come with values in the same rows: those that have every one.
+    needs: ClassVar[Mapping[str, Need]] = {"y": "finite"}
+    # It is a weighted sum, so it grows with the weights.
+    is_total: ClassVar[bool] = False
+    # It is one of the values of y, which its field `method` says how to pick.
+    is_quantile: ClassVar[bool] = False
     # Its estimator is a `MeanEstimator`, whose score may be merged with those of others.
     smooth: ClassVar[bool] = True
     negative: ClassVar[Sign] = "with y"
+
+    @property
+    def variables(self) -> list[Variate]:
+        return [getattr(self, name) for name in self.needs]
+
+    @property
+    def degree(self) -> float:
+        return 1 if self.is_total else super().degree
 
     @abstractmethod
     async def fit(self, data: Data) -> Estimator: ...
@@ -99,6 +117,8 @@ class LeafAt(Leaf):
     """
 
     at: Node
+    # The values of y are compared with `at`, so it has their dtype.
+    at_is_threshold: ClassVar[bool] = False
 
     @property
     def operands(self) -> tuple[Node, ...]:
