@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -34,21 +34,29 @@ from polars_npq._topics.estimates.statistics.nodes import (
 from polars_npq._topics.estimates.statistics.variates import HasValue, Term, domain_of
 
 
-def parts_of(node: Node, proportions: Collection[Leaf]) -> Iterator[Node]:
-    """Yield the largest smooth formulas, and the leaves that are in none.
+class _FittedLeaf(NamedTuple):
+    """One leaf of a smooth formula. Arrays are (groups, 1)."""
 
-    A function of one leaf is no such formula, since it can keep that leaf's limits.
-    """
-    leaves = list(node.leaves())
-    if (
-        len(leaves) > 1
-        and not isinstance(node, Leaf)
-        and all(
-            x.smooth and x not in proportions and len([*x.leaves()]) == 1
-            for x in leaves
-        )
-        and len({(x.y.where, x.y.over) for x in leaves}) == 1
-    ):
+    estimator: MeanEstimator
+    is_total: bool
+    # That of the rows in which its variable has a value.
+    weight: Array
+    estimate: Array
+
+
+class _Summand(NamedTuple):
+    """One leaf's addition to a merged score: (term − centre)·factor. Arrays are by group."""
+
+    term: Term
+    # Outside it the summand is 0. It is None if the leaf has all the formula's rows.
+    domain: HasValue | None
+    centre: Array
+    factor: Array
+
+
+def parts_of(node: Node, proportions: Collection[Leaf]) -> Iterator[Node]:
+    """Yield the largest smooth formulas, and the leaves that are in none."""
+    if _can_merge(node, proportions):
         yield node
         return
     if isinstance(node, Leaf):
@@ -57,103 +65,158 @@ def parts_of(node: Node, proportions: Collection[Leaf]) -> Iterator[Node]:
         yield from parts_of(operand, proportions)
 
 
+def _can_merge(node: Node, proportions: Collection[Leaf]) -> bool:
+    """Say if a node is a formula of smooth leaves under the same `where` and `over`."""
+    leaves = list(node.leaves())
+    # A function of one leaf is not merged, since it can keep that leaf's limits.
+    if isinstance(node, Leaf) or len(leaves) < 2:
+        return False
+    for leaf in leaves:
+        has_estimated_argument = any(inner is not leaf for inner in leaf.leaves())
+        if not leaf.smooth or leaf in proportions or has_estimated_argument:
+            return False
+    return len({(leaf.y.where, leaf.y.over) for leaf in leaves}) == 1
+
+
 async def merged(node: Node, data: Data, *, replicated: bool) -> MeanEstimator:
     """Return the estimator whose score is Σ (the slope by a leaf)·(that leaf's score)."""
     leaves = list(dict.fromkeys(node.leaves()))
-    fits = [cast(MeanEstimator, await leaf.fitted(data)) for leaf in leaves]
-    y, domain = leaves[0].y, domain_of(x.y for x in leaves)
-    scores = [fit.score.joined([fit.score]) for fit in fits]  # type: ignore[list-item]
-    whole = replace(scores[0], domain=domain)
-    *sums, (weight, _) = await together(data.sums(y, each) for each in (*scores, whole))
-    values: dict[Node, Array] = {
-        leaf: first if each.total else first / held
-        for leaf, each, (held, first) in zip(leaves, scores, sums, strict=True)
-    }
-    value_of = _evaluator(values)
-    caveats = Caveats.union(fit.caveats for fit in fits)
-    slopes = _slopes(node, value_of, caveats)
-    lacks_rows = np.any([held == 0 for held, _ in sums], axis=0) & (weight > 0)
-    caveats[EMPTY] = (lacks_rows & np.isnan(value_of(node)))[:, 0]
-    for fit, each, (held, _) in zip(fits, scores, sums, strict=True):
-        if each.total and fit.varies:
-            void = (held == 0) & ~np.isnan(value_of(node))
-            caveats.add(NO_VALUES, void[:, 0])
+    domain = domain_of(leaf.y for leaf in leaves)
+    fitted, weight = await _fit(leaves, domain, data)
+    value_of = _evaluator({leaf: fit.estimate for leaf, fit in fitted.items()})
+    slopes, undefined = _slopes(node, value_of)
 
     # What is free of the weights' scale is a mean, so that replicates treat it as one.
-    is_mean, terms = node.degree == 0, []
-    for leaf, fit, each, (held, _) in zip(leaves, fits, scores, sums, strict=True):
-        factor = slopes[leaf] * (weight if is_mean else 1) / (1 if each.total else held)
-        centre = np.zeros_like(held) if each.total else values[leaf]
-        inside = None if fit.domain == domain else fit.domain
-        terms.append((fit.term, inside, centre[:, 0], factor[:, 0]))
-
-    # A replicate divides a ratio by its own total of the denominator, as R's svyratio does.
+    # The score of a mean is that of the total, times the weight.
+    is_mean = node.degree == 0
     estimand: Estimand = "mean" if is_mean else "total"
-    divisor, below = None, [*dict.fromkeys(denominators(node))]
-    if (
-        replicated
-        and is_mean
-        and len(below) == 1
-        and below[0] in values
-        and below[0].degree
-    ):
-        term, inside, *_ = terms[list(values).index(below[0])]
-        own = (term, inside, np.zeros(len(weight)), (weight / values[below[0]])[:, 0])
-        estimand, divisor = "ratio", partial(_sum_of, [own])
+    scale = weight if is_mean else 1
+    summands = {
+        leaf: _summand(fit, slopes[leaf] * scale, domain)
+        for leaf, fit in fitted.items()
+    }
 
+    divisor = None
+    if replicated and is_mean and (total := _lone_denominator(node)) is not None:
+        # A replicate divides a ratio by its own total of the denominator, as R's svyratio
+        # does. The divisor is that total's term, scaled to a mean of 1.
+        to_mean_of_one = weight / fitted[total].estimate
+        divisor_summand = summands[total]._replace(
+            centre=np.zeros(len(weight)), factor=to_mean_of_one[:, 0]
+        )
+        estimand = "ratio"
+        divisor = partial(_sum_of, [divisor_summand])
+
+    estimators = [fit.estimator for fit in fitted.values()]
+    of_leaves = Caveats.union(estimator.caveats for estimator in estimators)
+    of_rows = _lacking_rows(fitted.values(), weight, value_of(node))
     return MeanEstimator(
-        replace(y, complete=domain is None),
-        partial(_sum_of, terms),
+        replace(leaves[0].y, complete=domain is None),
+        partial(_sum_of, list(summands.values())),
         estimand=estimand,
         divisor=divisor,
         value=value_of(node),
-        varies=any(fit.varies for fit in fits),
-        tail=min((fit.tail for fit in fits if fit.tail), default=None),
-        cut=min((fit.cut for fit in fits if fit.cut), default=None),
+        varies=any(estimator.varies for estimator in estimators),
+        # A formula is no surer than the leaf that rests on the fewest rows.
+        tail=min((e.tail for e in estimators if e.tail), default=None),
+        cut=min((e.cut for e in estimators if e.cut), default=None),
         rows=domain,
-        caveats=caveats,
+        caveats=of_leaves | undefined | of_rows,
     )
 
 
-def _sum_of(
-    terms: Sequence[tuple[Term, HasValue | None, Array, Array]], batch: Batch
-) -> Array:
-    """Return Σ (term − centre)·factor, with each term as 0 outside its own domain."""
-    total = np.zeros(len(batch))
-    for term, inside, centre, factor in terms:
-        pull = (term(batch) - batch.of(centre)) * batch.of(factor)
-        total += pull if inside is None else np.where(inside(batch), pull, 0)
-    return total
+async def _fit(
+    leaves: Sequence[Leaf], domain: HasValue | None, data: Data
+) -> tuple[dict[Node, _FittedLeaf], Array]:
+    """Return the fitted leaves, and the weight of the `domain` that holds all their rows."""
+    estimators = [cast(MeanEstimator, await leaf.fitted(data)) for leaf in leaves]
+    scores = [e.score.joined([e.score]) for e in estimators]  # type: ignore[list-item]
+    on_domain = replace(scores[0], domain=domain)
+    *sums, (domain_weight, _) = await together(
+        data.sums(leaves[0].y, score) for score in (*scores, on_domain)
+    )
+    fitted: dict[Node, _FittedLeaf] = {}
+    for leaf, estimator, score, (weight, total) in zip(
+        leaves, estimators, scores, sums, strict=True
+    ):
+        estimate = total if score.total else total / weight
+        fitted[leaf] = _FittedLeaf(estimator, score.total, weight, estimate)
+    return fitted, domain_weight
 
 
-def _evaluator(values: Mapping[Node, Array]) -> Callable[[Node], Array]:
+def _summand(fit: _FittedLeaf, slope: Array, domain: HasValue | None) -> _Summand:
+    """Return the slope times a row's influence on the leaf.
+
+    That influence is the term for a total, and (term − mean)/weight for a mean.
+    """
+    estimator = fit.estimator
+    narrower = None if estimator.domain == domain else estimator.domain
+    if fit.is_total:
+        return _Summand(estimator.term, narrower, np.zeros(len(slope)), slope[:, 0])
+    factor = slope / fit.weight
+    return _Summand(estimator.term, narrower, fit.estimate[:, 0], factor[:, 0])
+
+
+def _sum_of(summands: Sequence[_Summand], batch: Batch) -> Array:
+    score = np.zeros(len(batch))
+    for term, domain, centre, factor in summands:
+        influence = (term(batch) - batch.of(centre)) * batch.of(factor)
+        score += influence if domain is None else np.where(domain(batch), influence, 0)
+    return score
+
+
+def _lone_denominator(node: Node) -> Leaf | None:
+    """Return the total or count by which a formula divides, if it divides by nothing else."""
+    match list(dict.fromkeys(denominators(node))):
+        case [Leaf() as leaf] if leaf.degree:
+            return leaf
+    return None
+
+
+def _lacking_rows(
+    fitted: Collection[_FittedLeaf], weight: Array, estimate: Array
+) -> Caveats:
+    """Say where a leaf has no rows, which makes a mean null and a total 0."""
+    null = np.isnan(estimate)
+    some_lack_rows = np.any([fit.weight == 0 for fit in fitted], axis=0)
+    caveats = Caveats({EMPTY: some_lack_rows & (weight > 0) & null})
+    for fit in fitted:
+        if fit.is_total and fit.estimator.varies:
+            caveats.add(NO_VALUES, (fit.weight == 0) & ~null)
+    return caveats.at(np.s_[:, 0])
+
+
+def _evaluator(estimates: Mapping[Node, Array]) -> Callable[[Node], Array]:
+    """Return a function that gives any formula of the leaves that have these estimates."""
+
     @cache
     def value_of(node: Node) -> Array:
         if isinstance(node, Calculation):
             return node.of(*map(value_of, node.operands))
-        return np.full((1, 1), node.value) if isinstance(node, Number) else values[node]
+        if isinstance(node, Number):
+            return np.full((1, 1), node.value)
+        return estimates[node]
 
     return value_of
 
 
 def _slopes(
-    node: Node, value_of: Callable[[Node], Array], caveats: Caveats
-) -> dict[Node, Array]:
-    """Return the derivative by each leaf, and note where the formula is undefined."""
+    formula: Node, value_of: Callable[[Node], Array]
+) -> tuple[dict[Node, Array], Caveats]:
+    """Return the derivative by each leaf, by the chain rule, and where it is undefined."""
     slopes: dict[Node, Array] = {}
-    waiting = [(node, np.ones_like(value_of(node)))]
+    undefined = Caveats()
+    waiting = [(formula, np.ones_like(value_of(formula)))]
     while waiting:
-        each, slope = waiting.pop()
-        if isinstance(each, Calculation):
-            values = list(map(value_of, each.operands))
-            waiting += zip(
-                each.operands, (slope * s for s in each.slopes(*values)), strict=True
-            )
-            for why, mask in each.undefined(*values).items():
-                caveats.add(why, np.broadcast_to(mask, slope.shape)[:, 0])
-        else:
-            slopes[each] = slopes.get(each, 0) + slope
-    return slopes
+        node, slope = waiting.pop()
+        if not isinstance(node, Calculation):
+            slopes[node] = slopes.get(node, 0) + slope
+            continue
+        values = [value_of(operand) for operand in node.operands]
+        for operand, inner in zip(node.operands, node.slopes(*values), strict=True):
+            waiting.append((operand, slope * inner))
+        undefined |= Caveats(node.undefined(*values)).broadcast_to(slope.shape)
+    return slopes, undefined.at(np.s_[:, 0])
 
 
 async def never_negative(node: Node, data: Data) -> Array:
@@ -161,6 +224,8 @@ async def never_negative(node: Node, data: Data) -> Array:
     if isinstance(node, Leaf):
         return data.pools(node.y).to_groups(await node.never_negative(data))
     if isinstance(node, Calculation):
-        operands = await together(never_negative(each, data) for each in node.operands)
+        operands = await together(
+            never_negative(operand, data) for operand in node.operands
+        )
         return node.never_negative(*operands)
     return (await node.estimate(data))[:, 0] >= 0
