@@ -1,7 +1,4 @@
-"""A statistic's limits, from those of its parts: see `_inference/zou_donner.py`.
-
-This needs no density and no derivative, and it follows the steps of heaped data.
-"""
+"""A statistic's outcome, from its parts: the limits that were asked for, and the caveats."""
 
 from __future__ import annotations
 
@@ -15,24 +12,18 @@ from polars_npq._base.types import Array
 from polars_npq._inference import limits, zou_donner
 from polars_npq._inference.distributions import student_critical
 from polars_npq._rows.caveats import Caveats
+from polars_npq._topics.estimates.adjusted import Adjusted, adjusted_limits, extremes
 from polars_npq._topics.estimates.evaluation import (
     Evaluated,
     Evaluator,
-    SidedPart,
     at_one_part,
 )
 from polars_npq._topics.estimates.fitting import Fits, Plan
 from polars_npq._topics.estimates.statistics.estimators import EMPTY, NO_ERROR
-from polars_npq._topics.estimates.statistics.nodes import Calculation, LeafAt, Symbol
+from polars_npq._topics.estimates.statistics.nodes import Calculation, Symbol
 
 IntervalKind: TypeAlias = Literal["adjusted", "wald", "korn_graubard"]
 
-# The positions at which each part is searched for jumps.
-_PROBES = np.linspace(-1, 1, 9)
-# Those through which a part goes in the argument of a leaf that jumps. They are even in
-# angle, since the other parts' room changes fastest near the ends.
-_SWEEP = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 41)[1:-1])
-_SAME_POSITION = 1e-12
 # With fewer degrees of freedom, simulated contrasts of one sample cover only about 90%.
 _LEAST_JOINT_DF = 6
 _ROUGH = (
@@ -73,28 +64,22 @@ class Outcome(NamedTuple):
         return Outcome._make([*(array[index] for array in self[:-1]), caveats])
 
     @staticmethod
-    def joined(parts: Sequence[Outcome], cases: Sequence[Array]) -> Outcome:
+    def joined(outcomes: Sequence[Outcome], cases: Sequence[Array]) -> Outcome:
         """Return the outcome for all the cases, from those for some."""
-        if len(parts) == 1:
-            return parts[0]
-        *columns, several = zip(*parts, strict=True)
-        caveats = Caveats.stacked(several, [p.se.shape for p in parts])
-        whole = Outcome._make([*map(np.concatenate, columns), caveats])
+        if len(outcomes) == 1:
+            return outcomes[0]
+        *fields, all_caveats = zip(*outcomes, strict=True)
+        caveats = Caveats.stacked(all_caveats, [some.shape for some in cases])
+        whole = Outcome._make([*map(np.concatenate, fields), caveats])
         return whole.cases(np.argsort(np.concatenate(cases)))
 
 
-class _Adjusted(NamedTuple):
-    """The default limits, and what was learnt on the way to them."""
+class _Limits(NamedTuple):
+    """The limits that were asked for, with the degrees of freedom that they use."""
 
     lower: Array
     upper: Array
-    se: Array
-    alone: Evaluated
-    slope: Array
-    # For each part: if one of its own limits is null, or its estimate.
-    unknown: list[Array]
-    # A denominator's interval holds zero.
-    at_zero: Array
+    df: Array
 
 
 async def outcome_of(
@@ -108,238 +93,154 @@ async def outcome_of(
 ) -> Outcome:
     statistic = Evaluator(fits, plan, fits.sides, confidence, contrast)
     tasks: list[Task[Any]] = [
-        _adjusted(statistic),
-        _doubtful_inside(fits, plan, confidence),
+        adjusted_limits(statistic),
+        _inner_denominator_holds_zero(fits, plan, confidence),
     ]
-    found, doubtful = await together(tasks)
-    alone, se, df = found.alone, found.se, statistic.df
-    lower, upper = np.where(doubtful, np.nan, (found.lower, found.upper))
-    estimate, flat = alone.values[:, 0], np.zeros(len(df), dtype=bool)
-    if interval != "adjusted":
-        flat, df = upper > lower, statistic.design_df
-        lower, upper = _conventional(statistic, interval, estimate, se)
-        flat &= lower == upper
+    adjusted, unbounded = await together(tasks)
+    adjusted = adjusted.opened(unbounded)
 
-    null, at_zero = np.isnan(estimate), doubtful | found.at_zero
-    lacking = (np.isnan(lower) | np.isnan(upper)) & ~null
-    joint = len(statistic.parts) > len(fits.sides) and fits.sampling is not None
-    reasons = [
-        *_reasons(fits, statistic, found, lacking),
-        (_DOUBTFUL_DENOMINATOR, lacking & at_zero & (statistic.df > 0)),
-        (_OPEN, lacking & ~at_zero & ~np.any(found.unknown, axis=0) & (df > 0)),
-        (NO_ERROR, lacking & (df <= 0) & (statistic.df > 0)),
-        (limits.NO_SPREAD, flat),
-        (_ROUGH, joint & (statistic.df < _LEAST_JOINT_DF) & ~(lacking | null)),
-    ]
-    sides = alone.operands if contrast else [alone]
-    least, most = _bounds(statistic, alone, interval)
+    if interval == "adjusted":
+        chosen = _Limits(adjusted.lower, adjusted.upper, statistic.df)
+    else:
+        chosen = _conventional(statistic, interval, adjusted.estimate, adjusted.se)
+    evaluated = adjusted.evaluated
+    sides = evaluated.operands if contrast else [evaluated]
+    least, most = _bounds(statistic, evaluated, interval)
+    not_asked = np.full(statistic.n_cases, np.nan)
     return Outcome(
-        estimate,
-        lower,
-        upper,
-        se,
-        df,
-        statistic.design_df,
-        deff=_deff(fits, statistic, found) if deff else np.full(len(df), np.nan),
-        missing_information=np.zeros(len(df)),
+        estimate=adjusted.estimate,
+        lower=chosen.lower,
+        upper=chosen.upper,
+        se=adjusted.se,
+        df=chosen.df,
+        design_df=statistic.design_df,
+        deff=_deff(fits, statistic, adjusted) if deff else not_asked,
+        missing_information=np.zeros(statistic.n_cases),
         value=sides[0].values[:, 0],
         reference_value=sides[-1].values[:, 0],
         least=least,
         most=most,
-        caveats=Caveats.union({why: np.c_[mask][:, 0]} for why, mask in reasons),
+        caveats=_caveats(fits, statistic, adjusted, chosen),
     )
 
 
-async def _adjusted(statistic: Evaluator) -> _Adjusted:
-    """Return the least and greatest values met as the parts move together."""
-    parts, ends = statistic.parts, np.tile([0.0, -1.0, 1.0], (len(statistic.df), 1))
-    tasks: list[Task[Any]] = [
-        statistic.alone(),
-        together(each.estimator.moved(each.cases, ends) for each in parts),
-        together(_jumps(each) for each in parts if len(parts) > 1),
-    ]
-    alone, own, jumps = await together(tasks)
-    errors = [
-        each.estimator.se(each.cases, found[:, 2:] - found[:, 1:2])
-        for each, found in zip(parts, own, strict=True)
-    ]
-    slope, tried = statistic.slope(alone, errors), alone
-    se = abs(slope[:, 0])
-    if len(parts) > 1:
-        correlation, stops = (
-            statistic.correlation(),
-            await _with_sweeps(parts, alone, jumps),
-        )
-        tried = await statistic.at(
-            _points(statistic, alone, errors, stops, correlation)
-        )
-        se = zou_donner.delta_error(slope, correlation)
-    lower, upper = (np.where(np.isinf(a), np.nan, a) for a in _extremes(tried.values))
-    if len(parts) == 1 and alone.index >= 0:
-        # These are the part's own, even where they are infinite values of the data.
-        _, lower, upper = own[0].T
-
-    null = np.isnan(alone.values[:, 0])
-    at_zero, unbounded = np.zeros((2, len(null)), dtype=bool)
-    for each in tried.denominators():
-        least, most = _extremes(each.values)
-        at_zero |= (least <= 0) & (most >= 0)
-        unbounded |= (least <= 0) & (most >= 0) & ~statistic.never_negative(each)
-    lower, upper = np.where(unbounded | null, np.nan, (lower, upper))
-    if len(parts) > 1 and any(each.estimator.stepped for each in parts):
-        se = (upper - lower) / (2 * statistic.t[:, 0])
-    unknown = [np.any(np.isnan(found), axis=1) for found in own]
-    return _Adjusted(
-        lower, upper, np.where(null, np.nan, se), alone, slope, unknown, at_zero
-    )
-
-
-async def _jumps(part: SidedPart) -> Array:
-    """Return the (cases, m) positions on either side of a part's jumps, or NaN."""
-    probes = np.broadcast_to(_PROBES, (len(part.cases.group), len(_PROBES)))
-    jumps = np.sort(await part.estimator.jumps(part.cases, probes), axis=1)
-    # Several probes may lie on one step. Sorting puts the repeats, as NaN, last.
-    jumps[:, 1:][np.diff(jumps, axis=1) < _SAME_POSITION] = np.nan
-    jumps.sort(axis=1)
-    return jumps[:, ~np.isnan(jumps).all(axis=0)]
-
-
-async def _with_sweeps(
-    parts: Sequence[SidedPart], alone: Evaluated, jumps: Sequence[Array]
-) -> list[Array]:
-    """Add the positions of a sweep, for each part in the argument of a leaf that jumps."""
-    leaves = [
-        (x, x.node) for x in alone.walk() if x.operands and isinstance(x.node, LeafAt)
-    ]
-    found = await together(
-        leaf.has_steps(parts[x.index].cases, x.values, x.operands[0].values)
-        for x, leaf in leaves
-    )
-    swept = np.zeros((len(parts), len(alone.values), 1), dtype=bool)
-    for (leaf, _), stepped in zip(leaves, found, strict=True):
-        inside = [each.index for each in leaf.operands[0].walk() if each.index >= 0]
-        swept[inside] |= stepped[:, None]
-    return [
-        np.hstack([own, np.where(mask, _SWEEP, np.nan)]) if mask.any() else own
-        for own, mask in zip(jumps, swept, strict=True)
-    ]
-
-
-def _points(
-    statistic: Evaluator,
-    alone: Evaluated,
-    errors: Sequence[Array],
-    stops: Sequence[Array],
-    correlation: Array,
+async def _inner_denominator_holds_zero(
+    fits: Fits, plan: Plan, confidence: Array
 ) -> Array:
-    """Return the points to try, of which the first gives the estimate."""
-
-    def direction(node: Evaluated) -> Array:
-        # The change from end to end only stands in for the slope. In a ratio of two
-        # totals that move together, its curvature outweighs all that sets them apart.
-        slope = statistic.slope(node, errors)
-        return np.where(
-            np.isfinite(slope).all(axis=1, keepdims=True), slope, node.change()
-        )
-
-    up, down = alone.changes()
-    points = [
-        np.zeros_like(correlation[:, :1]),
-        zou_donner.extreme_points(alone.change(), correlation),
-        zou_donner.one_sided(up, down, correlation),
-    ]
-    # A denominator's own limits must be met too, to see if they hold zero.
-    for each in [alone, *alone.denominators()]:
-        if each.operands:
-            point = zou_donner.steepest(direction(each), correlation)
-            points += [point, -point]
-    # A quantile of coarse values reaches its next value long before the position 1, and
-    # so does F at a threshold. The other parts then still have room to move.
-    for i, own in enumerate(stops):
-        if own.size:
-            points.append(zou_donner.holding(i, own, direction(alone), correlation))
-    return np.concatenate(points, axis=1)
-
-
-async def _doubtful_inside(fits: Fits, plan: Plan, confidence: Array) -> Array:
     """Say if a denominator within a smooth part may be negative, and may be zero."""
 
-    async def holds_zero(check: Plan, side: Array) -> Array:
-        found = await _adjusted(
-            Evaluator(fits, check._replace(cases=plan.cases), [side], confidence)
-        )
-        clear = (found.lower > 0) | (found.upper < 0)
-        return ~(clear | fits.never_negative[check.node][side[plan.cases]])
+    async def holds_zero(denominator: Plan, side: Array) -> Array:
+        in_these_cases = denominator._replace(cases=plan.cases)
+        evaluator = Evaluator(fits, in_these_cases, [side], confidence)
+        adjusted = await adjusted_limits(evaluator)
+        clear_of_zero = (adjusted.lower > 0) | (adjusted.upper < 0)
+        never_negative = fits.never_negative[denominator.node][side[plan.cases]]
+        return ~(clear_of_zero | never_negative)
 
-    checks = [check for part in plan.parts for check in fits.checks.get(part.node, ())]
-    found = await together(holds_zero(check, s) for check in checks for s in fits.sides)
-    return np.any([np.zeros(len(plan.cases), dtype=bool), *found], axis=0)
+    masks = await together(
+        holds_zero(denominator, side)
+        for part in plan.parts
+        for denominator in fits.checks.get(part.node, ())
+        for side in fits.sides
+    )
+    return np.any([np.zeros(len(plan.cases), dtype=bool), *masks], axis=0)
 
 
 def _conventional(
     statistic: Evaluator, interval: IntervalKind, estimate: Array, se: Array
-) -> tuple[Array, Array]:
+) -> _Limits:
     """Return Wald's limits or, if asked for a lone proportion, Korn and Graubard's."""
-    reach = student_critical(statistic.confidence[:, 0], statistic.design_df) * se
-    wald = estimate - reach, estimate + reach
+    df = statistic.design_df
+    half_width = student_critical(statistic.confidence[:, 0], df) * se
+    wald = estimate - half_width, estimate + half_width
     (part, _, estimator, cases), *others = statistic.parts
     if interval == "wald" or others or not np.any(estimator.is_proportion()):
-        return wald
-    ends = np.hstack(
-        [cases.errors.value, *limits.korn_graubard(cases.errors, cases.confidence)]
-    )
-    found = _extremes(at_one_part(statistic.node, part.node, ends))
-    lower, upper = np.where(cases.of(estimator.is_proportion()).T, found, wald)
-    return lower, upper
+        return _Limits(*wald, df)
+    # The statistic may be a function of the proportion, such as a percentage.
+    of_proportion = limits.korn_graubard(cases.errors, cases.confidence)
+    proportions = np.hstack([cases.errors.value, *of_proportion])
+    korn_graubard = extremes(at_one_part(statistic.node, part.node, proportions))
+    is_proportion = cases.of(estimator.is_proportion()).T
+    lower, upper = np.where(is_proportion, korn_graubard, wald)
+    return _Limits(lower, upper, df)
 
 
 def _bounds(
-    statistic: Evaluator, alone: Evaluated, interval: IntervalKind
+    statistic: Evaluator, evaluated: Evaluated, interval: IntervalKind
 ) -> tuple[Array, Array]:
-    """Return the range of a part, or of a function of one part."""
-    ends = np.tile([-np.inf, np.inf], (len(alone.values), 1))
-    part, *others = alone.outermost_parts()
+    """Return the range of a part, or of a function of one part. Others have no bounds."""
+    unbounded = np.tile([-np.inf, np.inf], (statistic.n_cases, 1))
+    part, *others = evaluated.outermost_parts()
     if others or interval == "wald":
-        return ends[:, 0], ends[:, 1]
+        return unbounded[:, 0], unbounded[:, 1]
     _, _, estimator, cases = statistic.parts[part.index]
-    own = np.hstack([part.estimate, estimator.clipped(cases, ends)])
-    least, most = _extremes(at_one_part(alone.node, part.node, own))
-    return np.fmax(least, ends[:, 0]), np.fmin(most, ends[:, 1])
+    of_part = np.hstack([part.estimate, estimator.clipped(cases, unbounded)])
+    least, most = extremes(at_one_part(evaluated.node, part.node, of_part))
+    # Where the function has no value at the part's bound, that side is open.
+    return np.fmax(least, -np.inf), np.fmin(most, np.inf)
 
 
-def _deff(fits: Fits, statistic: Evaluator, found: _Adjusted) -> Array:
-    first, *others = statistic.parts
-    if any(each.estimator.stepped for each in statistic.parts):
-        own = fits.share_deff(first.part, statistic.sides[0])
-        return np.full_like(own, np.nan) if others else own
-    effects = np.hstack([each.cases.errors.deff for each in statistic.parts])
-    slope = found.slope * np.nan_to_num(effects**-0.5, posinf=0)
-    simple = zou_donner.delta_error(slope, statistic.correlation(simple=True))
-    return (found.se / np.where(simple > 0, simple, np.nan)) ** 2
+def _deff(fits: Fits, statistic: Evaluator, adjusted: Adjusted) -> Array:
+    """Return the variance over that of a simple random sample of as many rows."""
+    parts = statistic.parts
+    if any(part.estimator.stepped for part in parts):
+        if len(parts) > 1:
+            return np.full(statistic.n_cases, np.nan)
+        return fits.share_deff(parts[0].part, statistic.sides[0])
+    # In a simple random sample, a part's error is its own over the root of its deff.
+    effects = np.hstack([part.cases.errors.deff for part in parts])
+    simple_slope = adjusted.slope * np.nan_to_num(effects**-0.5, posinf=0)
+    simple_se = zou_donner.delta_error(simple_slope, statistic.correlation(simple=True))
+    return (adjusted.se / np.where(simple_se > 0, simple_se, np.nan)) ** 2
 
 
-def _reasons(
-    fits: Fits, statistic: Evaluator, found: _Adjusted, lacking: Array
-) -> list[tuple[str, Array]]:
-    """Return the reasons to warn of the parts and functions, given the cases that lack a limit."""
-    reasons: list[tuple[str, Array]] = []
-    null, sizes = np.isnan(found.alone.values[:, 0]), fits.size(statistic.node).n
-    for (_, side, estimator, cases), unknown in zip(
-        statistic.parts, found.unknown, strict=True
-    ):
-        errors, has_rows = cases.errors, sizes[statistic.sides[side]] > 0
+def _caveats(
+    fits: Fits, statistic: Evaluator, adjusted: Adjusted, chosen: _Limits
+) -> Caveats:
+    null = np.isnan(adjusted.estimate)
+    lacks_limit = (np.isnan(chosen.lower) | np.isnan(chosen.upper)) & ~null
+    has_df = statistic.df > 0
+    at_zero = adjusted.denominator_holds_zero
+    parts_have_limits = ~np.any(adjusted.part_is_open, axis=0)
+    # Wald's interval of a proportion of 0 is a point, say, and the default one is not.
+    collapsed = (chosen.lower == chosen.upper) & (adjusted.upper > adjusted.lower)
+    joint = len(statistic.parts) > len(fits.sides) and fits.sampling is not None
+    rough = joint & (statistic.df < _LEAST_JOINT_DF)
+    of_whole = {
+        _DOUBTFUL_DENOMINATOR: lacks_limit & at_zero & has_df,
+        _OPEN: lacks_limit & ~at_zero & parts_have_limits & (chosen.df > 0),
+        NO_ERROR: lacks_limit & (chosen.df <= 0) & has_df,
+        limits.NO_SPREAD: collapsed,
+        _ROUGH: rough & ~(lacks_limit | null),
+    }
+    of_parts = _caveats_of_parts(fits, statistic, adjusted, lacks_limit)
+    return of_parts | _caveats_of_functions(adjusted.evaluated) | of_whole
+
+
+def _caveats_of_parts(
+    fits: Fits, statistic: Evaluator, adjusted: Adjusted, lacks_limit: Array
+) -> Caveats:
+    caveats = Caveats()
+    null = np.isnan(adjusted.estimate)
+    n_rows = fits.size(statistic.node).n
+    for part, is_open in zip(statistic.parts, adjusted.part_is_open, strict=True):
+        _, side, estimator, cases = part
+        has_rows = n_rows[statistic.sides[side]] > 0
         # Without degrees of freedom in another part, this one is not to blame.
-        blamed = (
-            ((statistic.df > 0) | (errors.df[:, 0] <= 0)) & unknown & lacking & has_rows
-        )
-        reasons += estimator.reasons(cases, blamed[:, None], fits.sampling).items()
-        reasons += [(why, cases.of(mask)) for why, mask in estimator.caveats.items()]
-        reasons.append((EMPTY, null & has_rows & (errors.n[:, 0] == 0)))
-    for each in found.alone.walk():
-        if each.index < 0 and isinstance(each.node, Calculation):
-            reasons += each.node.undefined(*(x.estimate for x in each.operands)).items()
-    return reasons
+        anothers_fault = (statistic.df <= 0) & (cases.errors.df[:, 0] > 0)
+        blamed = lacks_limit & is_open & has_rows & ~anothers_fault
+        of_limits = estimator.reasons(cases, blamed[:, None], fits.sampling)
+        of_estimate = estimator.caveats.map(cases.of)
+        caveats |= (of_limits | of_estimate).at(np.s_[:, 0])
+        caveats.add(EMPTY, null & has_rows & (cases.errors.n[:, 0] == 0))
+    return caveats
 
 
-def _extremes(values: Array) -> tuple[Array, Array]:
-    return values.min(axis=1), values.max(axis=1)
+def _caveats_of_functions(evaluated: Evaluated) -> Caveats:
+    """Say where a calculation on the parts has no value, as a logarithm of 0."""
+    undefined = (
+        step.node.undefined(*(operand.estimate for operand in step.operands))
+        for step in evaluated.walk()
+        if not step.is_part and isinstance(step.node, Calculation)
+    )
+    return Caveats.union(undefined).at(np.s_[:, 0])

@@ -1,4 +1,8 @@
-"""A statistic's values as its parts move from their estimates toward their own limits."""
+"""A statistic's values as its parts move from their estimates toward their own limits.
+
+A *case* is one row of the result. A *side* is the case's group or, in a comparison, its
+reference. A *point* gives every part a position from −1 to 1: see `zou_donner.py`.
+"""
 
 from __future__ import annotations
 
@@ -47,8 +51,12 @@ class Evaluated:
     side: int
     values: Array
     operands: Sequence[Evaluated] = ()
-    # For a part: its number.
+    # For a part: its place among `Evaluator.parts`.
     index: int = -1
+
+    @property
+    def is_part(self) -> bool:
+        return self.index >= 0
 
     @property
     def estimate(self) -> Array:
@@ -60,24 +68,28 @@ class Evaluated:
             yield from operand.walk()
 
     def denominators(self) -> list[Evaluated]:
-        return [x.operands[1] for x in self.walk() if x.index < 0 and _divides(x.node)]
+        """Return those between parts. One within a smooth part has no values of its own."""
+        divisions = (x for x in self.walk() if not x.is_part and _divides(x.node))
+        return [division.operands[1] for division in divisions]
 
     def outermost_parts(self) -> list[Evaluated]:
         """Return the parts that are in no other's argument."""
-        if self.index >= 0:
+        if self.is_part:
             return [self]
-        return [part for each in self.operands for part in each.outermost_parts()]
+        return [part for operand in self.operands for part in operand.outermost_parts()]
 
     def changes(self) -> list[Array]:
-        """Return the (cases, parts) changes as each part goes to 1, and to −1, from `alone`."""
+        """Return the (cases, parts) changes as each part goes to 1, and to −1.
+
+        The values must be those of `Evaluator.one_at_a_time`.
+        """
         return np.hsplit(self.values[:, 1:] - self.estimate, 2)
 
     def change(self) -> Array:
         """Return the change from end to end, or twice that to one end if the other is open."""
         up, down = self.changes()
-        return np.where(
-            np.isfinite(up), np.where(np.isfinite(down), up - down, 2 * up), -2 * down
-        )
+        if_up_is_known = np.where(np.isfinite(down), up - down, 2 * up)
+        return np.where(np.isfinite(up), if_up_is_known, -2 * down)
 
 
 class Evaluator:
@@ -99,107 +111,132 @@ class Evaluator:
         confidence: Array,
         contrast: Symbol | None = None,
     ) -> None:
-        self._fits, self.node, self.contrast = fits, plan.node, contrast
+        self._fits = fits
+        self.node = plan.node
+        self.contrast = contrast
         self.sides = [side[plan.cases] for side in sides]
         self.confidence = confidence[plan.cases, None]
-        found = {
-            (part, side): fits.errors(part, self.sides[side])
-            for side, part in product(range(len(sides)), plan.parts)
-        }
-        self.df = np.min([errors.df[:, 0] for _, errors in found.values()], axis=0)
+
+        sided = list(product(range(len(sides)), plan.parts))
+        located = [fits.errors(part, self.sides[side]) for side, part in sided]
+        all_errors = [errors for _, errors in located]
+        self.df = np.min([errors.df[:, 0] for errors in all_errors], axis=0)
         self.design_df = np.min(
-            [errors.design_df[:, 0] for _, errors in found.values()], axis=0
+            [errors.design_df[:, 0] for errors in all_errors], axis=0
         )
         self.t = student_critical(self.confidence, self.df[:, None])
-        self.parts = [
-            SidedPart(
-                *key,
-                fits.estimators[key[0]],
-                Cases(fits.data, *own, self.t, self.confidence),
-            )
-            for key, own in found.items()
-        ]
-        self._index = {(part.node, side): i for i, (part, side) in enumerate(found)}
 
-    async def alone(self) -> Evaluated:
+        self.parts: list[SidedPart] = []
+        for (side, part), (group, errors) in zip(sided, located, strict=True):
+            cases = Cases(fits.data, group, errors, self.t, self.confidence)
+            self.parts.append(SidedPart(part, side, fits.estimators[part], cases))
+        self._index = {(part.node, side): i for i, (side, part) in enumerate(sided)}
+
+    @property
+    def n_cases(self) -> int:
+        return len(self.df)
+
+    async def one_at_a_time(self) -> Evaluated:
         """Return the estimate, then the values with each part alone at 1, and then at −1."""
         k = len(self.parts)
-        axes = np.vstack([np.zeros(k), np.eye(k), -np.eye(k)])
-        return await self.at(np.broadcast_to(axes, (len(self.df), *axes.shape)))
+        points = np.vstack([np.zeros(k), np.eye(k), -np.eye(k)])
+        return await self.at(np.broadcast_to(points, (self.n_cases, *points.shape)))
 
     async def at(self, points: Array) -> Evaluated:
         """Return the values at (cases, points, parts) positions."""
         self._fits.data.rows.reserve(_POSITION_BYTES * points.size)
-        node, sides = self.node, range(len(self.sides))
-        found = await together(self._read(node, side, points) for side in sides)
+        by_side = await together(
+            self._read(self.node, side, points) for side in range(len(self.sides))
+        )
         if self.contrast is None:
-            return found[0]
-        return self._calculated(Operation(self.contrast, node, node), 0, found)
+            return by_side[0]
+        contrast = Operation(self.contrast, self.node, self.node)
+        return self._calculated(contrast, 0, by_side)
 
     async def _read(self, node: Node, side: int, points: Array) -> Evaluated:
         if isinstance(node, Number):
             return Evaluated(node, side, np.full(points.shape[:2], node.value))
-        index = self._index.get((node, side), -1)
-        if index < 0:
-            assert isinstance(node, Calculation)
-            tasks = (self._read(each, side, points) for each in node.operands)
-            return self._calculated(node, side, await together(tasks))
-        (_, _, estimator, cases), position = self.parts[index], points[..., index]
+        if (node, side) in self._index:
+            return await self._read_part(node, side, points)
+        assert isinstance(node, Calculation)
+        operands = await together(
+            self._read(operand, side, points) for operand in node.operands
+        )
+        return self._calculated(node, side, operands)
+
+    async def _read_part(self, node: Node, side: int, points: Array) -> Evaluated:
+        index = self._index[node, side]
+        part = self.parts[index]
+        position = points[..., index]
         if isinstance(node, LeafAt) and any(node.at.leaves()):
             at = await self._read(node.at, side, points)
-            values = await node.moved(estimator, cases, position, at.values)
+            values = await node.moved(part.estimator, part.cases, position, at.values)
             return Evaluated(node, side, values, [at], index)
-        values = await estimator.moved(cases, position)
+        values = await part.estimator.moved(part.cases, position)
         # Where the sample gives no limit, the part may be anything on that side.
-        unknown = np.isnan(values) & ~np.isnan(values[:, :1] + self.t)
-        values = np.where(unknown, position * np.inf, values)
+        has_estimate_and_df = ~np.isnan(values[:, :1]) & ~np.isnan(self.t)
+        is_open = np.isnan(values) & has_estimate_and_df
+        values = np.where(is_open, position * np.inf, values)
         return Evaluated(node, side, values, (), index)
 
     def _calculated(
         self, node: Calculation, side: int, operands: Sequence[Evaluated]
     ) -> Evaluated:
-        values = [each.values for each in operands]
+        values = [operand.values for operand in operands]
         if _divides(node):
+            # A denominator that cannot be negative stops at 0, wherever its limit lies.
             floor = np.where(self.never_negative(operands[1]), 0, -np.inf)
             values[1] = np.maximum(values[1], floor[:, None])
         return Evaluated(node, side, node.around(*values), operands)
 
     def never_negative(self, denominator: Evaluated) -> Array:
-        known = self._fits.never_negative.get(denominator.node)
-        if known is None:
-            return np.zeros(len(self.df), dtype=bool)
-        return known[self.sides[denominator.side]]
+        """Say, by case, if a denominator cannot be negative, whatever the sample."""
+        by_group = self._fits.never_negative.get(denominator.node)
+        if by_group is None:
+            return np.zeros(self.n_cases, dtype=bool)
+        return by_group[self.sides[denominator.side]]
 
-    def slope(self, alone: Evaluated, errors: Sequence[Array]) -> Array:
-        """Return the (cases, parts) change for one standard error of each part."""
-        slope = np.zeros((len(self.df), len(self.parts)))
-        if alone.index < 0 and isinstance(alone.node, Calculation):
-            slopes = alone.node.slopes(*(each.estimate for each in alone.operands))
-            for by, each in zip(slopes, alone.operands, strict=True):
-                inner = self.slope(each, errors)
-                slope += np.where(inner == 0, 0, by * inner)
-            return slope
-        for at in alone.operands:
-            # A distribution function has no derivative, so a secant stands in.
-            rise, move = alone.change(), at.change()
-            secant = (rise * np.sign(move)).sum(axis=1) / abs(move).sum(axis=1)
-            secant = np.where(np.any(move, axis=1), secant, 0)
-            slope = secant[:, None] * self.slope(at, errors)
-        if alone.index >= 0:
-            slope[:, alone.index] = errors[alone.index][:, 0]
+    def slope(self, evaluated: Evaluated, errors: Sequence[Array]) -> Array:
+        """Return a node's (cases, parts) change for one standard error of each part.
+
+        `evaluated` comes from `one_at_a_time`, and `errors` has each part's.
+        """
+        slope = np.zeros((self.n_cases, len(self.parts)))
+        if evaluated.is_part:
+            for argument in evaluated.operands:
+                slope = _secant(evaluated, argument) * self.slope(argument, errors)
+            slope[:, evaluated.index] = errors[evaluated.index][:, 0]
+        elif isinstance(evaluated.node, Calculation):
+            operands = evaluated.operands
+            derivatives = evaluated.node.slopes(*(x.estimate for x in operands))
+            for derivative, operand in zip(derivatives, operands, strict=True):
+                inner = self.slope(operand, errors)
+                # A part that the operand lacks adds 0, even at an infinite derivative.
+                slope += np.where(inner == 0, 0, derivative * inner)
         return slope
 
     def correlation(self, *, simple: bool = False) -> Array:
         """Return the (cases, parts, parts) correlations."""
         k = len(self.parts)
-        self._fits.data.rows.reserve(_POSITION_BYTES * len(self.df) * k * k)
-        matrix = np.tile(np.eye(k), (len(self.df), 1, 1))
+        self._fits.data.rows.reserve(_POSITION_BYTES * self.n_cases * k * k)
+        matrix = np.tile(np.eye(k), (self.n_cases, 1, 1))
         for (i, a), (j, b) in combinations(enumerate(self.parts), 2):
             other = None if a.side == b.side else self.sides[b.side]
             matrix[:, i, j] = matrix[:, j, i] = self._fits.correlation(
                 a.part, b.part, self.sides[a.side], other, simple=simple
             )
         return matrix
+
+
+def _secant(leaf: Evaluated, argument: Evaluated) -> Array:
+    """Return a leaf's rise over the run of its argument, as a column.
+
+    It stands in for the derivative, which a distribution function lacks. Rise and run
+    are summed over the parts that move the argument, each in the argument's direction.
+    """
+    rise, run = leaf.change(), argument.change()
+    secant = (rise * np.sign(run)).sum(axis=1) / abs(run).sum(axis=1)
+    return np.where(np.any(run, axis=1), secant, 0)[:, None]
 
 
 def _divides(node: Node) -> bool:
@@ -213,4 +250,5 @@ def at_one_part(node: Node, part: Node, values: Array) -> Array:
     if isinstance(node, Number):
         return np.full((1, 1), node.value)
     assert isinstance(node, Calculation)
-    return node.around(*(at_one_part(each, part, values) for each in node.operands))
+    operands = (at_one_part(operand, part, values) for operand in node.operands)
+    return node.around(*operands)
