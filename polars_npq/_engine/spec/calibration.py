@@ -29,11 +29,13 @@ def calibration_run(
     frame: pl.LazyFrame,
 ) -> PriorRun:
     """Return the run over the whole sample. `design` has the survey's other inputs."""
-    inputs, names = {}, {}
+    inputs = {}
+    names = {}
     for index, expr in enumerate(each_column(frame, exprs)):
         ((name, dtype),) = frame.select(expr).collect_schema().items()
         key = f"calibrated_on_{index}"
-        inputs[key], names[key] = _input(expr, name, dtype), name
+        inputs[key] = _input(expr, name, dtype)
+        names[key] = name
     if not inputs:
         raise ValueError(
             f"calibrated_on must name at least one column; {exprs[0]} has none"

@@ -32,7 +32,7 @@ class Auxiliaries:
 
     # By input: how many categories it has.
     categories: Mapping[str, int]
-    # By input: a centre, which keeps the regression accurate, and a unit.
+    # By input: a centre, which keeps the regression accurate, and a scale.
     numbers: Mapping[str, tuple[float, float]]
 
     @property
@@ -44,26 +44,33 @@ class Auxiliaries:
         return self.first_number + len(self.numbers)
 
     @property
+    def spans(self) -> dict[str, slice]:
+        """Return the columns of x that hold each categorical input's indicators."""
+        spans = {}
+        start = 0
+        for name, count in self.categories.items():
+            spans[name] = slice(start, start + count)
+            start += count
+        return spans
+
+    @property
     def constant(self) -> slice:
         """Return some columns of x that sum to 1 in every row."""
         return slice(next(iter(self.categories.values()), 1))
 
     def factors(self, batch: Batch) -> list[Factor]:
-        found, start = [], 0
-        for name, size in self.categories.items():
-            found.append(Factor(slice(start, start + size), batch[name]))
-            start += size
-        return found or [Factor(slice(0, 1), one_group(len(batch)))]
+        """Return the indicators of x. The constant counts as a lone category."""
+        if not self.categories:
+            return [Factor(self.constant, one_group(len(batch)))]
+        return [Factor(span, batch[name]) for name, span in self.spans.items()]
 
     def standardised(self, batch: Batch) -> Array:
         """Return the (numbers, rows) end of x."""
-        found = np.empty((len(self.numbers), len(batch)))
-        for own, (name, (centre, unit)) in zip(
-            found, self.numbers.items(), strict=True
-        ):
-            np.subtract(batch[name], centre, out=own)
-            own /= unit
-        return found
+        numbers = np.empty((len(self.numbers), len(batch)))
+        for index, (name, (centre, scale)) in enumerate(self.numbers.items()):
+            np.subtract(batch[name], centre, out=numbers[index])
+            numbers[index] /= scale
+        return numbers
 
 
 class CrossProducts:
@@ -72,7 +79,9 @@ class CrossProducts:
     def __init__(
         self, factors: Sequence[Factor], numbers: Array, slot: Array, n_slots: int
     ) -> None:
-        self._numbers, self._by_slot = numbers, Adder(slot) if len(numbers) else None
+        self._numbers = numbers
+        self._by_slot = Adder(slot) if len(numbers) else None
+        # An indicator is 1 in just one category, so each row adds to one entry of a factor.
         self._factors = [(span, Adder(code * n_slots + slot)) for span, code in factors]
 
     def add(self, table: Array, values: Array) -> None:
@@ -100,7 +109,9 @@ def check_size(sizes: Mapping[str, int]) -> None:
     if (size := sum(sizes.values())) <= MOST_COLUMNS:
         return
     name = max(sizes, key=sizes.__getitem__)
-    largest = f', of which column "{name}" has {sizes[name]:,}' * (sizes[name] > 1)
+    largest = ""
+    if sizes[name] > 1:
+        largest = f', of which column "{name}" has {sizes[name]:,}'
     raise ValueError(
         f"calibrated_on takes at most {MOST_COLUMNS:,} numeric columns and categories in "
         f"all; got {size:,}{largest}. Merge categories, or use replicate weights"
@@ -126,29 +137,49 @@ def auxiliaries_of(
     if not numeric:
         return Auxiliaries(sizes, {})
 
-    def add(summary: tuple[Array, Array], batch: Batch) -> None:
-        sums, ranges = summary
-        ends = np.array([(batch[k].min(), batch[k].max()) for k in numeric]).T
-        ranges[:] = merge_ranges(ranges, ends)
-        sums += [len(batch), *(batch[k].sum() for k in numeric)]
-
-    count = len(numeric)
-    (n, *sums), (least, greatest) = rows.fold(
-        Fold(
-            lambda: (np.zeros(count + 1), empty_ranges(count, np.dtype(np.float64))),
-            add,
-            lambda a, b: (a[0] + b[0], merge_ranges(a[1], b[1])),
-        )
-    )
+    summary = rows.fold(_number_summaries(numeric))
     numbers = {}
-    for name, total, low, high in zip(numeric, sums, least, greatest, strict=True):
-        if np.isnan(low):
-            raise null_in(names[name])
-        if low == -np.inf or high == np.inf:
-            raise ValueError(
-                f'calibrated_on must be finite; column "{names[name]}" has '
-                f"{low if low == -np.inf else high}"
-            )
-        # A constant says no more than the population's size, so it is made 0.
-        numbers[name] = (total / max(n, 1), high - low if high > low else np.inf)
+    for index, name in enumerate(numeric):
+        least, greatest = summary.ranges[:, index]
+        _check_range(names[name], least, greatest)
+        mean = summary.sums[index] / max(summary.n[0], 1)
+        # A constant says no more than the population's size. This scale makes it 0.
+        scale = greatest - least if greatest > least else np.inf
+        numbers[name] = (mean, scale)
     return Auxiliaries(sizes, numbers)
+
+
+class _NumberSummaries(NamedTuple):
+    """The count of rows and, for some inputs, their sums and (2, inputs) extremes."""
+
+    n: Array
+    sums: Array
+    ranges: Array
+
+
+def _number_summaries(inputs: Sequence[str]) -> Fold[_NumberSummaries]:
+    def start() -> _NumberSummaries:
+        ranges = empty_ranges(len(inputs), np.dtype(np.float64))
+        return _NumberSummaries(np.zeros(1), np.zeros(len(inputs)), ranges)
+
+    def add(summary: _NumberSummaries, batch: Batch) -> None:
+        extremes = np.array([(batch[k].min(), batch[k].max()) for k in inputs]).T
+        summary.n[0] += len(batch)
+        summary.sums[:] += [batch[k].sum() for k in inputs]
+        summary.ranges[:] = merge_ranges(summary.ranges, extremes)
+
+    def merge(a: _NumberSummaries, b: _NumberSummaries) -> _NumberSummaries:
+        ranges = merge_ranges(a.ranges, b.ranges)
+        return _NumberSummaries(a.n + b.n, a.sums + b.sums, ranges)
+
+    return Fold(start, add, merge)
+
+
+def _check_range(column: str, least: float, greatest: float) -> None:
+    if np.isnan(least):
+        raise null_in(column)
+    if least == -np.inf or greatest == np.inf:
+        infinity = least if least == -np.inf else greatest
+        raise ValueError(
+            f'calibrated_on must be finite; column "{column}" has {infinity}'
+        )

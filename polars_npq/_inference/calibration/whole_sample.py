@@ -1,30 +1,36 @@
 """What the regression needs of the whole sample, whatever the statistics and domains.
 
-The design's variance is a quadratic form in the totals of its leaves. It is kept here as a
-sum of terms S·K·S′, where the sparse S adds up leaves into clusters or strata. The copies
-of a sample have their leaves one after another.
+The design's variance is a quadratic form t′At in the totals t of its last units. A is kept
+here as a sum of terms S·K·S′, where the sparse S adds up units into *blocks*: clusters, or
+strata. Each imputation has all the units, and they follow one another.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from polars_npq._arrays.segments import Adder, segment_starts
-from polars_npq._base.errors import OverBudgetError
+from polars_npq._arrays.segments import segment_starts
 from polars_npq._base.types import Array
 from polars_npq._inference.calibration.auxiliaries import (
     BASE_WEIGHTS,
     CATEGORY,
     Auxiliaries,
-    CrossProducts,
     auxiliaries_of,
     base_weight,
     null_in,
     squared_weight,
+)
+from polars_npq._inference.calibration.gram import GramSums, generalised_inverse
+from polars_npq._inference.calibration.unit_totals import (
+    SPARSE_ENTRY_BYTES,
+    Sparse,
+    as_sparse,
+    dense_totals,
+    sparse_totals,
 )
 from polars_npq._inference.variance.design import (
     DESIGN,
@@ -33,27 +39,32 @@ from polars_npq._inference.variance.design import (
     SurveyDesign,
     read_stages,
 )
-from polars_npq._rows.rows import WEIGHT, WORKING_COPIES, Batch, Fold, Rows
+from polars_npq._rows.rows import (
+    WEIGHT,
+    WORKING_COPIES,
+    Batch,
+    Context,
+    Fold,
+    Rows,
+    one_group,
+)
 
-# One of scipy's CSR arrays.
-Sparse: TypeAlias = Any
+__all__ = ["AT_ONCE", "Sparse", "WholeSample", "factor_by_label", "read_whole_sample"]
 
-# A direction of X′WX with less than this share of the largest eigenvalue is collinear.
-_COLLINEAR = 1e-12
 # Up to this many totals of x, a slot for each is cheaper than sorting.
 _MOST_DENSE = 1 << 21
-# A matrix with more than this share of its entries is multiplied faster with all of them.
+# A matrix with more than this fraction of its entries is multiplied faster with all of them.
 _DENSE_SHARE = 0.1
-# The most entries of an array that is made a part at a time.
+# The most entries of an array that is made a piece at a time.
 AT_ONCE = 1 << 16
-_SPARSE_ENTRY_BYTES = 12
-_WHAT = "the clusters' totals of calibrated_on"
 
 
 class FormTerm(NamedTuple):
-    """The (leaves, parts) S of one term, and its K·S′ times the leaves' totals of w·x."""
+    """One term S·K·S′ of the quadratic form."""
 
+    # S, which is (units, blocks).
     gather: Sparse
+    # K·S′ times the units' totals of w·x, which is (blocks, columns).
     pull: Sparse
 
 
@@ -61,17 +72,17 @@ class FormTerm(NamedTuple):
 class WholeSample:
     x: Auxiliaries
     design: Stages
-    # (copies, columns, columns): a generalised inverse of X′WX, and the variance of Σwx.
+    # (imputations, columns, columns): a generalised inverse of X′WX, and the variance of Σwx.
     inverse: Array
     variance: Array
     terms: Sequence[FormTerm]
-    # By copy: the rank of x over the number of observations.
+    # By imputation: the rank of x over the number of observations.
     leverage: Array
 
     @property
     def nbytes(self) -> int:
-        entries = sum(a.nnz for term in self.terms for a in term)
-        return 2 * self.inverse.nbytes + _SPARSE_ENTRY_BYTES * entries
+        entries = sum(matrix.nnz for term in self.terms for matrix in term)
+        return 2 * self.inverse.nbytes + SPARSE_ENTRY_BYTES * entries
 
 
 def read_whole_sample(
@@ -82,51 +93,35 @@ def read_whole_sample(
     names: Mapping[str, str],
 ) -> WholeSample:
     """Summarise every row with weight. `names` has the user's name for each input of x."""
-    from scipy import sparse
-
     rows = rows.map(_with_weight)
+    context = rows.context
     x = auxiliaries_of(rows, categorical, numeric, names)
-    design, labels = read_stages(sampling, rows.context), rows.context.labels
-    copy_of, n_leaves = None, max(len(design.primary.parent), 1)
+    design = read_stages(sampling, context)
+
+    imputation_of_label = np.zeros(len(context.labels[DESIGN]), dtype=np.intp)
     if IMPUTATION_FIELD in sampling.columns:
-        copy_of = labels[DESIGN].field_codes(IMPUTATION_FIELD).clip(0)
-    n_copies = 1 if copy_of is None else int(copy_of.max(initial=0)) + 1
-    place = design.leaf_of_label + (0 if copy_of is None else copy_of * n_leaves)
+        imputation_of_label = context.labels[DESIGN].field_codes(IMPUTATION_FIELD)
+        imputation_of_label = imputation_of_label.clip(0)
+    n_imputations = int(imputation_of_label.max(initial=0)) + 1
+    n_units = max(len(design.primary.parent), 1)
+    unit_of_label = design.leaf_of_label + imputation_of_label * n_units
 
-    weights = [_checked_base_weight(rows.context.names.get(BASE_WEIGHTS))]
-    if design.primary.cluster is None:
-        factor = factor_by_label(design)
-        weights.append(lambda b: squared_weight(b) * factor.take(b[DESIGN]))
-    rows.reserve(WORKING_COPIES * 16 * n_copies * x.size**2, "the regression")
-    size = n_copies * n_leaves * x.size
-    dense = size <= _MOST_DENSE and rows.fits(WORKING_COPIES * 8 * size)
-    by_leaf = (_dense_totals if dense else _sparse_totals)(
-        x, place, n_copies * n_leaves, rows.context.budget
-    )
-    products, found = rows.fold(
-        _products(x, weights, copy_of, n_copies).beside(by_leaf)
-    )
-    totals = sparse.csr_array(found.T) if dense else found.summed()
-    gram, *of_rows = products.matrices()
+    rows.reserve(WORKING_COPIES * 16 * n_imputations * x.size**2, "the regression")
+    weights = _gram_weights(design, context)
+    grams = _gram_fold(x, weights, imputation_of_label, n_imputations)
+    by_unit = _unit_totals_fold(rows, x, unit_of_label, n_imputations * n_units)
+    (sums, n_observations), totals = rows.fold(grams.beside(by_unit))
+    gram, *rows_squares = sums.matrices()
+    _check_no_null_category(x, gram, context, names)
 
-    start = 0
-    for name, count in x.categories.items():
-        nulls = start + np.flatnonzero(labels[name].field_codes(CATEGORY) < 0)
-        if gram[:, nulls, nulls].any():
-            raise null_in(names[name])
-        start += count
-
-    variance, terms = sum(of_rows, np.zeros_like(gram)), []
-    for gather, kernel in _quadratic_form(design) if labels[DESIGN].size else ():
-        gather, kernel = (_for_each_copy(a, n_copies) for a in (gather, kernel))
-        by_part = sparse.csr_array(gather.T @ totals)
-        terms.append(FormTerm(gather, kernel @ by_part))
-        parts = by_part.shape[0] // n_copies
-        for copy, own in enumerate(variance):
-            span = slice(copy * parts, (copy + 1) * parts)
-            own += _cross_product(by_part[span], terms[-1].pull[span])
-    inverse = _inverse(gram)
-    leverage = (inverse * gram).sum(axis=(1, 2)) * n_copies / products.n
+    form = _quadratic_form(design) if context.labels[DESIGN].size else ()
+    variance = rows_squares[0] if rows_squares else np.zeros_like(gram)
+    totals = as_sparse(totals)
+    terms = [_add_term(variance, gather, core, totals) for gather, core in form]
+    inverse = generalised_inverse(gram)
+    # The rank of G is the trace of G⁻G.
+    rank = (inverse * gram).sum(axis=(1, 2))
+    leverage = rank * n_imputations / n_observations
     return WholeSample(x, design, inverse, variance, terms, leverage)
 
 
@@ -141,59 +136,13 @@ def factor_by_label(design: Stages) -> Array:
     return np.append(stage.factor[stage.parent], 0)[design.leaf_of_label]
 
 
-def _gathering(part: Array) -> Sparse:
-    """Return the (leaves, parts) matrix that has a 1 at each leaf's part."""
-    from scipy import sparse
-
-    return sparse.csr_array((np.ones(len(part)), part, np.arange(len(part) + 1)))
-
-
-def _for_each_copy(matrix: Sparse, n_copies: int) -> Sparse:
-    from scipy import sparse
-
-    if n_copies > 1:
-        matrix = sparse.block_diag([matrix] * n_copies)
-    return sparse.csr_array(matrix)
-
-
-def _quadratic_form(design: Stages) -> Iterator[tuple[Sparse, Sparse]]:
-    """Yield each S and K. They leave out the rows' own squares, where rows are clusters."""
-    from scipy import sparse
-
-    for stage in design.stages if len(design.primary.parent) else ():
-        if stage.cluster is not None:
-            parent = stage.parent[segment_starts(stage.cluster)]
-            yield _gathering(stage.cluster), sparse.diags_array(stage.factor[parent])
-        yield (
-            _gathering(stage.parent),
-            sparse.diags_array(-stage.factor * stage.centring),
-        )
-        if stage.adjusted.any():
-            # This moves the lonely clusters' centre from 0 to the mean of all clusters.
-            lonely = stage.factor * stage.adjusted
-            mean = np.full(len(stage.parent), 1 / stage.sampled.sum())
-            yield (
-                sparse.csr_array(np.column_stack([mean, lonely[stage.parent]])),
-                sparse.csr_array([[lonely.sum(), -1], [-1, 0]]),
-            )
-
-
-def _cross_product(left: Sparse, right: Sparse) -> Array:
-    n, size = left.shape
-    if left.nnz <= _DENSE_SHARE * n * size:
-        return (left.T @ right).toarray()
-    found, step = np.zeros((size, size)), max(size, AT_ONCE // size)
-    for span in (slice(start, start + step) for start in range(0, n, step)):
-        found += left[span].toarray().T @ right[span].toarray()
-    return found
-
-
-def _inverse(gram: Array) -> Array:
-    """Return generalised inverses. The residuals are the same with any of them."""
-    length = np.sqrt(np.diagonal(gram, axis1=1, axis2=2))
-    unit = np.where(length > 0, 1 / length, 0)
-    scale = unit[:, :, None] * unit[:, None, :]
-    return np.linalg.pinv(gram * scale, _COLLINEAR, hermitian=True) * scale
+def _gram_weights(design: Stages, context: Context) -> list[Callable[[Batch], Array]]:
+    """Return the regression's weight and, if rows are the clusters, that of their squares."""
+    weights = [_checked_base_weight(context.names.get(BASE_WEIGHTS))]
+    if design.primary.cluster is None:
+        factor = factor_by_label(design)
+        weights.append(lambda b: squared_weight(b) * factor.take(b[DESIGN]))
+    return weights
 
 
 def _checked_base_weight(name: str | None) -> Callable[[Batch], Array]:
@@ -210,118 +159,115 @@ def _checked_base_weight(name: str | None) -> Callable[[Batch], Array]:
     return base_weight if name is None else checked
 
 
-class _Products(NamedTuple):
-    """Sums of weight·xx′, for each of some weights."""
-
-    # (weights, columns, copies, columns): the lower triangles, but for `counts`.
-    lower: Array
-    # (weights, indicators, copies): the indicators' own squares.
-    counts: Array
-    n: Array
-
-    def matrices(self) -> Array:
-        """Return them whole, as (weights, copies, columns, columns)."""
-        lower, own = np.moveaxis(self.lower, 2, 1), np.arange(self.counts.shape[1])
-        lower[..., own, own] = self.counts.mT
-        return np.tril(lower) + np.tril(lower, -1).mT
-
-
-def _products(
+def _gram_fold(
     x: Auxiliaries,
     weights: Sequence[Callable[[Batch], Array]],
-    copy_of: Array | None,
-    n_copies: int,
-) -> Fold[_Products]:
-    size, tail = x.size, slice(x.first_number, None)
+    imputation_of_label: Array,
+    n_imputations: int,
+) -> Fold[tuple[GramSums, Array]]:
+    """Sum w·xx′ by imputation, for each of the weights, and count the observations."""
 
-    def start() -> _Products:
-        lower = np.zeros((len(weights), size, n_copies, size))
-        counts = np.zeros((len(weights), x.first_number, n_copies))
-        return _Products(lower, counts, np.zeros(1))
+    def start() -> tuple[GramSums, Array]:
+        return GramSums.zeros(x, n_imputations, len(weights)), np.zeros(1)
 
-    def add(sums: _Products, batch: Batch) -> None:
-        factors, numbers = x.factors(batch), x.standardised(batch)
-        copy = None if copy_of is None else copy_of.take(batch[DESIGN])
-        weighed = [of(batch) for of in weights]
-        sums.n[0] += len(batch) if batch.counts is None else batch.counts.sum()
-        for index, (span, code) in enumerate(factors):
-            adder = Adder(code if copy is None else code * n_copies + copy)
-            for counts, weight in zip(sums.counts, weighed, strict=True):
-                adder.add(counts[span].reshape(-1), weight)
-            if span.stop < size:
-                slot = code + (span.start if copy is None else span.start + copy * size)
-                later = CrossProducts(
-                    factors[index + 1 :], numbers, slot, n_copies * size
-                )
-                for table, weight in zip(sums.lower, weighed, strict=True):
-                    later.add(table.reshape(size, -1), weight)
-        for index in range(n_copies if len(numbers) else 0):
-            own = slice(None) if copy is None else copy == index
-            for table, weight in zip(sums.lower, weighed, strict=True):
-                root = numbers[:, own] * np.sqrt(weight[own])
-                table[tail, index, tail] += root @ root.T
+    def add(summary: tuple[GramSums, Array], batch: Batch) -> None:
+        sums, n_observations = summary
+        imputation = one_group(len(batch))
+        if n_imputations > 1:
+            imputation = imputation_of_label.take(batch[DESIGN])
+        by_row = [weight(batch) for weight in weights]
+        sums.add(x.factors(batch), x.standardised(batch), imputation, by_row)
+        n_observations += len(batch) if batch.counts is None else batch.counts.sum()
 
     return Fold(start, add)
 
 
-def _dense_totals(x: Auxiliaries, place: Array, n_leaves: int, _: int) -> Fold[Any]:
-    own_leaves = np.array_equal(place, np.arange(n_leaves))
-
-    def add(table: Array, batch: Batch) -> None:
-        leaf = batch[DESIGN] if own_leaves else place.take(batch[DESIGN])
-        products = CrossProducts(
-            x.factors(batch), x.standardised(batch), leaf, n_leaves
-        )
-        products.add(table, batch[WEIGHT])
-
-    return Fold(lambda: np.zeros((x.size, n_leaves)), add)
-
-
-class _SparseTotals:
-    """A (leaves, columns) matrix, and entries that are still to be added to it."""
-
-    def __init__(self, shape: tuple[int, int], budget: int) -> None:
-        from scipy import sparse
-
-        self._total, self._budget = sparse.csr_array(shape), budget
-        self._waiting: list[tuple[Array, Array, Array]] = []
-
-    def add(self, entries: Sequence[tuple[Array, Array, Array]]) -> None:
-        self._waiting += entries
-        # Summing when the new entries outweigh the old keeps the work linear.
-        waiting = sum(len(values) for values, _, _ in self._waiting)
-        if waiting > self._total.nnz + self._total.shape[0]:
-            self.summed()
-
-    def summed(self) -> Sparse:
-        from scipy import sparse
-
-        if self._waiting:
-            values, *index = map(np.concatenate, zip(*self._waiting, strict=True))
-            self._total += sparse.csr_array((values, tuple(index)), self._total.shape)
-            self._waiting = []
-        if WORKING_COPIES * _SPARSE_ENTRY_BYTES * self._total.nnz > self._budget:
-            raise OverBudgetError(_WHAT)
-        return self._total
-
-    def merge(self, other: _SparseTotals) -> _SparseTotals:
-        self._total = self.summed() + other.summed()
-        return self
-
-
-def _sparse_totals(
-    x: Auxiliaries, place: Array, n_leaves: int, budget: int
+def _unit_totals_fold(
+    rows: Rows, x: Auxiliaries, unit_of_label: Array, n_units: int
 ) -> Fold[Any]:
-    def add(summary: _SparseTotals, batch: Batch) -> None:
-        leaf, weight = place.take(batch[DESIGN]).astype(np.int32), batch[WEIGHT]
-        entries = [
-            (weight, leaf, (span.start + code).astype(np.int32))
-            for span, code in x.factors(batch)
-        ]
-        for column, values in enumerate(x.standardised(batch), x.first_number):
-            entries.append((weight * values, leaf, np.full_like(leaf, column)))
-        summary.add(entries)
+    n_totals = n_units * x.size
+    if n_totals <= _MOST_DENSE and rows.fits(WORKING_COPIES * 8 * n_totals):
+        return dense_totals(x, unit_of_label, n_units)
+    return sparse_totals(x, unit_of_label, n_units, rows.context.budget)
 
-    return Fold(
-        lambda: _SparseTotals((n_leaves, x.size), budget), add, _SparseTotals.merge
-    )
+
+def _check_no_null_category(
+    x: Auxiliaries, gram: Array, context: Context, names: Mapping[str, str]
+) -> None:
+    # On the diagonal, an indicator has its category's weight.
+    weight = np.diagonal(gram, axis1=1, axis2=2)
+    for name, span in x.spans.items():
+        null_codes = np.flatnonzero(context.labels[name].field_codes(CATEGORY) < 0)
+        if weight[:, span][:, null_codes].any():
+            raise null_in(names[name])
+
+
+def _quadratic_form(design: Stages) -> Iterator[tuple[Sparse, Sparse]]:
+    """Yield each S and K. They leave out the rows' own squares, where rows are clusters.
+
+    At each stage, a parent adds factor·(Σt² − centring·(Σt)²), over its clusters' totals t.
+    """
+    from scipy import sparse
+
+    if not len(design.primary.parent):
+        return
+    for stage in design.stages:
+        if stage.cluster is not None:
+            parent = stage.parent[segment_starts(stage.cluster)]
+            yield _gathering(stage.cluster), sparse.diags_array(stage.factor[parent])
+        centring = sparse.diags_array(-stage.factor * stage.centring)
+        yield _gathering(stage.parent), centring
+        if stage.adjusted.any():
+            # Centring the lonely clusters on m, the mean of all clusters, and not on 0,
+            # adds m²·Σfactor − 2m·Σfactor·t. The two blocks are m and Σfactor·t.
+            lonely = stage.factor * stage.adjusted
+            mean = np.full(len(stage.parent), 1 / stage.sampled.sum())
+            yield (
+                sparse.csr_array(np.column_stack([mean, lonely[stage.parent]])),
+                sparse.csr_array([[lonely.sum(), -1], [-1, 0]]),
+            )
+
+
+def _gathering(block: Array) -> Sparse:
+    """Return the (units, blocks) matrix that has a 1 at each unit's block."""
+    from scipy import sparse
+
+    return sparse.csr_array((np.ones(len(block)), block, np.arange(len(block) + 1)))
+
+
+def _add_term(
+    variance: Array, gather: Sparse, core: Sparse, totals: Sparse
+) -> FormTerm:
+    """Add t′·S·K·S′·t to each imputation's variance; S is `gather`, and K is `core`."""
+    from scipy import sparse
+
+    n_imputations = len(variance)
+    n_blocks = gather.shape[1]
+    gather = _for_each_imputation(gather, n_imputations)
+    by_block = sparse.csr_array(gather.T @ totals)
+    pull = _for_each_imputation(core, n_imputations) @ by_block
+    for imputation in range(n_imputations):
+        blocks = slice(imputation * n_blocks, (imputation + 1) * n_blocks)
+        variance[imputation] += _cross_product(by_block[blocks], pull[blocks])
+    return FormTerm(gather, pull)
+
+
+def _for_each_imputation(matrix: Sparse, n_imputations: int) -> Sparse:
+    from scipy import sparse
+
+    if n_imputations > 1:
+        matrix = sparse.block_diag([matrix] * n_imputations)
+    return sparse.csr_array(matrix)
+
+
+def _cross_product(left: Sparse, right: Sparse) -> Array:
+    """Return left′·right, as a dense matrix."""
+    n_blocks, size = left.shape
+    if left.nnz <= _DENSE_SHARE * n_blocks * size:
+        return (left.T @ right).toarray()
+    product = np.zeros((size, size))
+    step = max(size, AT_ONCE // size)
+    for start in range(0, n_blocks, step):
+        blocks = slice(start, start + step)
+        product += left[blocks].toarray().T @ right[blocks].toarray()
+    return product
