@@ -8,6 +8,7 @@ from typing import Any
 
 import polars as pl
 
+from polars_npq._engine.frames.python_values import python_values
 from polars_npq.plot._text import inert
 
 MISSING, ALL = "(missing)", "All"
@@ -54,7 +55,7 @@ def key(column: pl.Series, pooled: pl.Series | None = None) -> Key:
     labels = [
         ALL if is_pooled else _text(value)
         for value, is_pooled in zip(
-            column.gather(first).to_list(), pooled.gather(first), strict=True
+            python_values(column.gather(first)), pooled.gather(first), strict=True
         )
     ]
     in_order = column.dtype.is_numeric() or column.dtype.is_temporal()
@@ -108,7 +109,7 @@ def ranges(name: str, low: pl.Series, high: pl.Series) -> list[str]:
     if ends.dtype.is_numeric():
         texts = _rounded(ends.cast(pl.Float64))
     else:
-        texts = [_text(value) for value in ends.to_list()]
+        texts = [_text(value) for value in python_values(ends)]
     pairs = zip(texts[: len(low)], texts[len(low) :], strict=True)
     return [f"{name} {a}" if a == b else f"{name} {a} to {b}" for a, b in pairs]
 

@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from polars_npq._base.types import Array
+from polars_npq._engine.frames.python_values import python_values
 from polars_npq._engine.spec.dtypes import TEXT, check_dtype, comparable
 from polars_npq._engine.spec.spec import Input, fields_of, is_stepped, value_dtype
 from polars_npq._rows.results import null_where
@@ -36,7 +37,7 @@ def constants(values: pl.Series, like: str, dtype: pl.DataType) -> Array:
     )
     if values.has_nulls() or (values.dtype.is_float() and values.is_nan().any()):
         raise ValueError(
-            f"{values.name} must have no null or NaN; got {values.to_list()}"
+            f"{values.name} must have no null or NaN; got {python_values(values)}"
         )
     return as_numbers(values)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -17,6 +18,7 @@ from polars_npq._engine.frames.factors import (
     physical,
     positions,
 )
+from polars_npq._engine.frames.python_values import python_values
 from polars_npq._rows.rows import Labels
 
 # Integer keys within a range this wide are coded by lookup, 10 times faster than a join.
@@ -125,7 +127,7 @@ class Dictionary:
         return Labels(
             len(key),
             counts,
-            key.to_list,
+            partial(python_values, key),
             field_codes,
             lambda n: key.struct.unnest().get_column(n).to_numpy(),
         )

@@ -11,6 +11,7 @@ from typing import Any
 import polars as pl
 
 from polars_npq._base.errors import NpqWarning
+from polars_npq._engine.frames.python_values import python_values
 
 # Polars' own frames lie between ours and the user's under `pipe`.
 _LIBRARIES = ("polars_npq", "polars")
@@ -45,7 +46,7 @@ class Warner:
             self._issued.add(reason)
             message = f"{self.method}: {reason}"
             if keys is not None:
-                key = keys.row(first, named=True)
+                (key,) = python_values(keys[first].to_struct())
                 pairs = ", ".join(f"{name}={value!r}" for name, value in key.items())
                 message += f" (first in the group {pairs})"
             # Python keeps what it has shown for each line in the module's globals.
