@@ -56,7 +56,7 @@ class Auxiliaries:
     @property
     def constant(self) -> slice:
         """Return some columns of x that sum to 1 in every row."""
-        return slice(next(iter(self.categories.values()), 1))
+        return slice(0, next(iter(self.categories.values()), 1))
 
     def factors(self, batch: Batch) -> list[Factor]:
         """Return the indicators of x. The constant counts as a lone category."""
