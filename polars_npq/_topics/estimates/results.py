@@ -17,10 +17,10 @@ from polars_npq._inference.variance.tallies import group_sizes
 from polars_npq._rows.rows import Batch, Rows
 from polars_npq._topics.estimates.combining import IntervalKind, Outcome, outcome_of
 from polars_npq._topics.estimates.fitting import Fits, Size
-from polars_npq._topics.estimates.imputation import pooled
 from polars_npq._topics.estimates.statistics.data import Data
 from polars_npq._topics.estimates.statistics.nodes import Node, Symbol
 from polars_npq._topics.estimates.statistics.variates import Over
+from polars_npq._topics.estimates.tables.imputation import pooled
 
 # The label input that numbers completed data sets, one below another.
 IMPUTATION = "imputation"

@@ -38,7 +38,7 @@ from polars_npq._topics.estimates.language.conditions import all_of
 from polars_npq._topics.estimates.language.formulas import Formula
 from polars_npq._topics.estimates.language.statistic import Statistic, formulas_of
 from polars_npq._topics.estimates.results import IMPUTATION, Method
-from polars_npq._topics.estimates.tables import (
+from polars_npq._topics.estimates.tables.kernels import (
     Request,
     comparison_table,
     estimate_table,

@@ -18,8 +18,8 @@ from polars_npq._rows.rows import Batch, Context, Rows
 from polars_npq._topics.estimates.combining import Outcome
 from polars_npq._topics.estimates.fitting import Size
 from polars_npq._topics.estimates.results import Groups, Line, Method, results
-from polars_npq._topics.estimates.samples import find_samples
 from polars_npq._topics.estimates.statistics.variates import Variate
+from polars_npq._topics.estimates.tables.samples import find_samples
 
 _SIZES_UNKNOWN = (
     "the error of a total or count depends on whether the {0}' numbers of rows were fixed "

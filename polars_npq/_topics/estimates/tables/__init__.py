@@ -1,0 +1,1 @@
+"""From a call's rows to its table: groups, samples, imputations and the layout."""
