@@ -16,14 +16,14 @@ from polars_npq._engine.spec.fields import Details
 from polars_npq._engine.spec.spec import Column, Columns, Spec, fields_of
 from polars_npq._engine.spec.survey import Survey
 from polars_npq._topics.estimates import specs
+from polars_npq._topics.estimates.binding.arguments import Arguments, Selected
 from polars_npq._topics.estimates.combining import IntervalKind
 from polars_npq._topics.estimates.language.statistic import Statistic
-from polars_npq._topics.estimates.specs import Arguments
 
 # The Statistics name their own columns, so these methods are called on none.
 _NO_COLUMN = pl.lit(None)
-# Takes the arguments, and the names of the columns that each of their selectors picks.
-SpecOf: TypeAlias = Callable[[Arguments, Sequence[Sequence[str]]], Spec]
+# Makes a call's spec, once a schema has told which columns its selectors pick.
+SpecOf: TypeAlias = Callable[[Arguments, Selected], Spec]
 
 
 @refusing_frame_arguments
@@ -57,14 +57,14 @@ def estimate(
     [(1, 1.5, 0.5), (2, 6.0, 2.0)]
     """
     arguments = Arguments(
-        statistics,
-        weights,
-        counts,
-        confidence,
-        simultaneous,
-        details,
-        interval,
-        imputation,
+        statistics=statistics,
+        weights=weights,
+        counts=counts,
+        confidence=confidence,
+        simultaneous=simultaneous,
+        details=details,
+        interval=interval,
+        imputation=imputation,
     )
     return _expression(arguments, specs.estimate).alias("estimate")
 
@@ -103,14 +103,14 @@ def compare(
     [(2024, 4.5)]
     """
     arguments = Arguments(
-        statistics,
-        weights,
-        counts,
-        confidence,
-        simultaneous,
-        details,
-        interval,
-        imputation,
+        statistics=statistics,
+        weights=weights,
+        counts=counts,
+        confidence=confidence,
+        simultaneous=simultaneous,
+        details=details,
+        interval=interval,
+        imputation=imputation,
     )
     spec_of = partial(specs.compare, sample=sample, reference=reference, ratio=ratio)
     return _expression(arguments, spec_of).alias("compare")
@@ -125,13 +125,13 @@ def _expression(arguments: Arguments, spec_of: SpecOf) -> pl.Expr:
     if not arguments.selectors:
         return as_expression(_NO_COLUMN, spec_of(arguments, []))
 
-    def counted(resolved: Sequence[tuple[pl.Expr, pl.DataType]]) -> pl.Expr:
-        names = [list(fields_of(dtype)) for _, dtype in resolved]
-        return as_expression(_NO_COLUMN, spec_of(arguments, names))
+    def with_selected(resolved: Sequence[tuple[pl.Expr, pl.DataType]]) -> pl.Expr:
+        selected = [list(fields_of(dtype)) for _, dtype in resolved]
+        return as_expression(_NO_COLUMN, spec_of(arguments, selected))
 
-    return pl.pipe_with_dtype(
-        [pl.struct(each) for each in arguments.selectors], counted
-    )
+    # The fields of a selector's Struct are the columns that it picks.
+    structs = [pl.struct(selector) for selector in arguments.selectors]
+    return pl.pipe_with_dtype(structs, with_selected)
 
 
 class EstimateFrame(FrameBase[FrameT]):
@@ -221,17 +221,17 @@ class EstimateFrame(FrameBase[FrameT]):
         └───────────┴────────────┴────────────┴─────────────┴───────────┴─────┘
         """
         arguments = Arguments(
-            statistics,
-            weights,
-            counts,
-            confidence,
-            simultaneous,
-            details,
-            interval,
-            imputation,
-            survey,
-            where,
-            by,
+            statistics=statistics,
+            weights=weights,
+            counts=counts,
+            confidence=confidence,
+            simultaneous=simultaneous,
+            details=details,
+            interval=interval,
+            imputation=imputation,
+            survey=survey,
+            where=where,
+            by=by,
         )
         return self._table(arguments, specs.estimate, margins)
 
@@ -308,17 +308,17 @@ class EstimateFrame(FrameBase[FrameT]):
         └────────┴─────────┴──────────┴──────────┴─────────┘
         """
         arguments = Arguments(
-            statistics,
-            weights,
-            counts,
-            confidence,
-            simultaneous,
-            details,
-            interval,
-            imputation,
-            survey,
-            where,
-            by,
+            statistics=statistics,
+            weights=weights,
+            counts=counts,
+            confidence=confidence,
+            simultaneous=simultaneous,
+            details=details,
+            interval=interval,
+            imputation=imputation,
+            survey=survey,
+            where=where,
+            by=by,
         )
         spec_of = partial(
             specs.compare, sample=sample, reference=reference, ratio=ratio
@@ -327,8 +327,10 @@ class EstimateFrame(FrameBase[FrameT]):
 
     def _table(self, arguments: Arguments, spec_of: SpecOf, margins: bool) -> FrameT:
         frame = self._frames[0].lazy()
-        names = [
-            frame.select(each).collect_schema().names() for each in arguments.selectors
+        selected = [
+            frame.select(selector).collect_schema().names()
+            for selector in arguments.selectors
         ]
-        run, spec = partial(self._run, _NO_COLUMN), spec_of(arguments, names)
+        spec = spec_of(arguments, selected)
+        run = partial(self._run, _NO_COLUMN)
         return with_margins(run, spec, arguments.by, margins, arguments.overs)

@@ -1,4 +1,4 @@
-"""Rubin's rules, with Barnard and Rubin's (1999) degrees of freedom."""
+"""Rubin's (1987) rules, with Barnard and Rubin's (1999) degrees of freedom."""
 
 from __future__ import annotations
 
@@ -18,53 +18,71 @@ _ABSENT = (
 
 
 def pooled(
-    each: Sequence[Outcome], confidence: Array, absent: Array | None = None
+    outcomes: Sequence[Outcome], confidence: Array, absent: Array | None = None
 ) -> Outcome:
     """Return one outcome from those of m imputations; `absent` is (m, cases).
 
-    Each side's half-width over its t stands as that side's error, so that the limits keep
-    their asymmetry.
+    Each limit's distance from the estimate, over its t, stands as the error on that side,
+    so that the limits keep their asymmetry.
     """
-    *arrays, reasons = zip(*each, strict=True)
-    found, m = Outcome._make([*map(np.array, arrays), {}]), len(each)
-    lacking = np.isnan(found.estimate) | (False if absent is None else absent)
-    partly = np.any(lacking, axis=0) & ~np.all(lacking, axis=0)
-    blank = np.where(partly, np.nan, 0)
-    estimate = found.estimate.mean(axis=0) + blank
-    # Measuring from one of them leaves equal estimates no variance by rounding.
-    between = (1 + 1 / m) * (found.estimate - found.estimate[0]).var(
-        axis=0, ddof=1
-    ) + blank
-    within = (found.se**2).mean(axis=0)
-    share = np.nan_to_num(between / (within + between))
+    m = len(outcomes)
+    imputed = _stacked(outcomes)
+    lacking = np.isnan(imputed.estimate)
+    if absent is not None:
+        lacking |= absent
+    partly_lacking = np.asarray(lacking.any(axis=0) & ~lacking.all(axis=0))
 
-    complete = found.df.mean(axis=0)
-    observed = (
-        np.where(np.isinf(complete), 1, (complete + 1) / (complete + 3)) * complete
-    )
-    # Without sampling error, as in a census, only the imputations have a variance.
-    observed = np.where(share < 1, observed * (1 - share), np.inf)
-    df = np.where(complete > 0, (1 / (share**2 / (m - 1) + 1 / observed)).clip(1), 0)
+    estimate = np.where(partly_lacking, np.nan, imputed.estimate.mean(axis=0))
+    within = (imputed.se**2).mean(axis=0)
+    # (1 + 1/m)·B. Measuring from one of them leaves equal estimates no variance by rounding.
+    between = (1 + 1 / m) * (imputed.estimate - imputed.estimate[0]).var(axis=0, ddof=1)
+    between = np.where(partly_lacking, np.nan, between)
+    total = within + between
+    # Rubin's λ.
+    due_to_imputing = np.nan_to_num(between / total)
+    df = _barnard_rubin(imputed.df.mean(axis=0), due_to_imputing, m)
+    missing_information = due_to_imputing + (1 - due_to_imputing) * 2 / (df + 3)
 
-    own_t, t = student_critical(confidence, found.df), student_critical(confidence, df)
-    below, above = (
-        t * np.sqrt((((limit - found.estimate) / own_t) ** 2).mean(axis=0) + between)
-        for limit in (found.lower, found.upper)
-    )
-    least, most = found.least.min(axis=0), found.most.max(axis=0)
-    caveats = Caveats.union(reasons).only_where(~partly)
+    imputed_t = student_critical(confidence, imputed.df)
+    t = student_critical(confidence, df)
+
+    def distance_to(limits: Array) -> Array:
+        implied_errors = (limits - imputed.estimate) / imputed_t
+        return t * np.sqrt((implied_errors**2).mean(axis=0) + between)
+
+    least = imputed.least.min(axis=0)
+    most = imputed.most.max(axis=0)
+    caveats = imputed.caveats.only_where(~partly_lacking) | {_ABSENT: partly_lacking}
     return Outcome(
-        estimate,
-        np.maximum(estimate - below, least),
-        np.minimum(estimate + above, most),
-        np.sqrt(within + between),
-        df + blank,
-        found.design_df.mean(axis=0),
-        found.deff.mean(axis=0),
-        share + (1 - share) * 2 / (df + 3) + 0 * (within + between),
-        found.value.mean(axis=0),
-        found.reference_value.mean(axis=0),
-        least,
-        most,
-        caveats | {_ABSENT: partly},
+        estimate=estimate,
+        lower=np.maximum(estimate - distance_to(imputed.lower), least),
+        upper=np.minimum(estimate + distance_to(imputed.upper), most),
+        se=np.sqrt(total),
+        df=np.where(partly_lacking, np.nan, df),
+        design_df=imputed.design_df.mean(axis=0),
+        deff=imputed.deff.mean(axis=0),
+        missing_information=np.where(np.isfinite(total), missing_information, np.nan),
+        value=imputed.value.mean(axis=0),
+        reference_value=imputed.reference_value.mean(axis=0),
+        least=least,
+        most=most,
+        caveats=caveats,
     )
+
+
+def _stacked(outcomes: Sequence[Outcome]) -> Outcome:
+    """Return arrays of (imputations, cases), and the caveats of any imputation by case."""
+    *arrays, caveats = zip(*outcomes, strict=True)
+    return Outcome._make([*map(np.array, arrays), Caveats.union(caveats)])
+
+
+def _barnard_rubin(complete_df: Array, due_to_imputing: Array, m: int) -> Array:
+    """Return the pooled degrees of freedom, from those that complete data would have."""
+    shrinkage = np.where(
+        np.isinf(complete_df), 1, (complete_df + 1) / (complete_df + 3)
+    )
+    observed_df = shrinkage * complete_df * (1 - due_to_imputing)
+    # Without sampling error, as in a census, only the imputations have a variance.
+    observed_df = np.where(due_to_imputing < 1, observed_df, np.inf)
+    df = 1 / (due_to_imputing**2 / (m - 1) + 1 / observed_df)
+    return np.where(complete_df > 0, df.clip(1), 0)

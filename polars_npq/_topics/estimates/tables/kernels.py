@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from polars_npq._base.types import Array
-from polars_npq._ecdf.definitions import check_steps
-from polars_npq._inference.limits import bonferroni
 from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.reference import SAMPLE
-from polars_npq._rows.results import Coded, Table, Value, null_where
-from polars_npq._rows.rows import Batch, Context, Rows
-from polars_npq._topics.estimates.combining import Outcome
+from polars_npq._rows.results import Coded, Table
+from polars_npq._rows.rows import Rows
 from polars_npq._topics.estimates.fitting import Size
-from polars_npq._topics.estimates.results import Groups, Line, Method, results
-from polars_npq._topics.estimates.statistics.variates import Variate
-from polars_npq._topics.estimates.tables.samples import find_samples
+from polars_npq._topics.estimates.results import Line
+from polars_npq._topics.estimates.statistics.nodes import Symbol
+from polars_npq._topics.estimates.tables.groups import Groups
+from polars_npq._topics.estimates.tables.layout import (
+    fields_of_results,
+    warn_of_results,
+)
+from polars_npq._topics.estimates.tables.outcomes import LineResult, results_of
+from polars_npq._topics.estimates.tables.request import Method, Request
+from polars_npq._topics.estimates.tables.samples import find_comparisons, find_samples
 
 _SIZES_UNKNOWN = (
     "the error of a total or count depends on whether the {0}' numbers of rows were fixed "
@@ -29,126 +32,66 @@ _SIZES_UNKNOWN = (
 )
 
 
-@dataclass(frozen=True)
-class Request:
-    # The lines of one group's table, which may depend on the categories that occur.
-    lines: Callable[[Context], list[Line]]
-    variates: Sequence[Variate]
-    method: Method
-    confidence: float
-    simultaneous: bool
-    # The call has `by` keys.
-    grouped: bool
-    # The columns that come as whole numbers: the positions of an Enum's categories.
-    stepped: Sequence[str]
-    # False if the estimates are categories, which have no standard error.
-    has_distance: bool
-
-    def checked(self, rows: Rows) -> Rows:
-        stepped = self.stepped
-
-        def as_floats(batch: Batch) -> Batch:
-            floats = {name: batch[name].astype(np.float64) for name in stepped}
-            return Batch({**batch.columns, **floats}, batch.group)
-
-        for column, resolution in dict.fromkeys(
-            (y.column, y.resolution) for y in self.variates
-        ):
-            check_steps(rows, column, resolution)
-        return rows.map(as_floats) if stepped else rows
-
-    def level(self, claims: Array) -> Array:
-        """Return each interval's confidence, in tables that have so many."""
-        return bonferroni(self.confidence, claims if self.simultaneous else 0 * claims)
-
-
 def estimate_table(rows: Rows, request: Request) -> Table:
-    group, lines = np.arange(rows.n_groups), request.lines(rows.context)
-    groups = Groups(request.checked(rows), rows.context.pools, [group])
-    level = request.level(np.full(len(group), len(lines)))
-    found, sizes = results(groups, lines, request.method, level)
+    lines = request.lines(rows.context)
+    group = np.arange(rows.n_groups)
+    groups = Groups(request.prepared(rows), rows.context.pools, sides=[group])
+    confidence = request.confidence_of(np.full(rows.n_groups, len(lines)))
+
+    results = results_of(groups, lines, request.method, confidence)
     # An expression knows of groups only when it is handed several.
     if request.grouped or rows.n_groups > 1:
-        _doubt_totals(request, lines, found, "groups")
-    return _table(rows, request, lines, group, found, sizes, Caveats())
+        _add_caveat_of_totals(request.method, lines, results, "groups")
+
+    warn_of_results(rows, lines, results, group)
+    fields = fields_of_results(request, lines, results, rows.n_groups, Caveats())
+    return Table(fields, group.repeat(len(lines)))
 
 
 def comparison_table(
     rows: Rows, request: Request, reference: Any, *, ratio: bool
 ) -> Table:
     lines = request.lines(rows.context)
-    samples = find_samples(request.checked(rows), request.variates, reference)
-    sides, family = [samples.own, samples.reference], samples.family[samples.own]
-    overs = {y.over for y in request.variates if y.over is not None}
-    groups = Groups(samples.rows, {over: samples.pools(over) for over in overs}, sides)
-    level = request.level(
-        np.bincount(family, minlength=rows.n_groups)[family] * len(lines)
-    )
-    found, sizes = results(groups, lines, request.method, level, "/" if ratio else "-")
-    _doubt_totals(request, lines, found, "samples")
-    sizes = [_pooled(size, *sides) for size in sizes]
-    told = samples.caveats.at(family)
-    table = _table(rows, request, lines, family, found, sizes, told)
-    labels = Coded(SAMPLE, samples.label[samples.own].repeat(len(lines)))
-    return Table({**table.fields, SAMPLE: labels}, table.group)
+    samples = find_samples(request.prepared(rows), request.variates)
+    comparisons = find_comparisons(rows, samples, reference)
+    sides = [comparisons.sample, comparisons.reference]
+    group = samples.group[comparisons.sample]
+    n_intervals = np.bincount(group, minlength=rows.n_groups) * len(lines)
+    confidence = request.confidence_of(n_intervals[group])
+
+    groups = samples.as_groups(request.variates, sides)
+    contrast: Symbol = "/" if ratio else "-"
+    results = [
+        LineResult(outcome, _size_of_both(size, *sides))
+        for outcome, size in results_of(
+            groups, lines, request.method, confidence, contrast
+        )
+    ]
+    _add_caveat_of_totals(request.method, lines, results, "samples")
+
+    warn_of_results(rows, lines, results, group)
+    warned = comparisons.caveats.at(group)
+    fields = fields_of_results(request, lines, results, len(group), warned)
+    label = samples.label[comparisons.sample].repeat(len(lines))
+    return Table({**fields, SAMPLE: Coded(SAMPLE, label)}, group.repeat(len(lines)))
 
 
-def _doubt_totals(
-    request: Request, lines: Sequence[Line], found: Sequence[Outcome], divided: str
+def _add_caveat_of_totals(
+    method: Method, lines: Sequence[Line], results: Sequence[LineResult], divided: str
 ) -> None:
-    for line, outcome in zip(lines, found, strict=True):
-        if request.method.design_of(line) is None and line.nodes[0].degree != 0:
+    """Mark the totals that have no design. The rows are `divided` into groups or samples."""
+    for line, (outcome, _) in zip(lines, results, strict=True):
+        if method.design_of(line) is None and line.grows_with_weights:
             outcome.caveats[_SIZES_UNKNOWN.format(divided)] = ~np.isnan(outcome.se)
 
 
-def _table(
-    rows: Rows,
-    request: Request,
-    lines: Sequence[Line],
-    group: Array,
-    found: Sequence[Outcome],
-    sizes: Sequence[Size],
-    told: Caveats,
-) -> Table:
-    """Return a row for each case and line. The reasons in `told` were warned of."""
-
-    def by_case(columns: Sequence[Array]) -> Array:
-        return np.ma.column_stack(columns).ravel() if columns else np.zeros(0)
-
-    def texts(by_line: list[str | None]) -> Array:
-        column = np.tile(np.array(by_line, dtype=object), len(group))
-        return null_where(np.equal(column, None), column)  # type: ignore[call-overload]
-
-    fields: dict[str, Value] = {
-        "statistic": texts([line.label for line in lines]),
-        "at": np.tile([line.at for line in lines], len(group)),
-        "level": texts([line.level for line in lines]),
-    }
-    for records, names in ((found, Outcome._fields[:-1]), (sizes, Size._fields)):
-        fields |= {name: by_case([getattr(r, name) for r in records]) for name in names}
-    if not request.has_distance:
-        fields["se"] = np.full(len(lines) * len(group), np.nan)
-    if request.method.deff:
-        reasons = [(told | each.caveats).texts(len(group)) for each in found]
-        fields["warning"] = by_case(reasons)
-    # Each reason is given once, with the first statistic that has it.
-    said = set()
-    for line, outcome in zip(lines, found, strict=True):
-        for reason, mask in outcome.caveats.items():
-            if reason not in said and mask.any():
-                said.add(reason)
-                groups = np.bincount(group[mask], minlength=rows.n_groups) > 0
-                rows.warn(groups, f"for {line}, {reason}")
-    return Table(fields, group.repeat(len(lines)))
-
-
-def _pooled(size: Size, own: Array, base: Array) -> Size:
+def _size_of_both(size: Size, sample: Array, reference: Array) -> Size:
     """Return the size of each sample and its reference together."""
-    weight = size.weight[own] + size.weight[base]
-    squares = sum(
-        np.nan_to_num((size.weight[g] / weight) ** 2 / size.n_effective[g])
-        for g in (own, base)
+    n = size.n[sample] + size.n[reference]
+    weight = size.weight[sample] + size.weight[reference]
+    # Kish's number is 1/Σ(w/W)². A side's own Σw² is its weight², over its Kish's number.
+    squared_shares = sum(
+        np.nan_to_num((size.weight[side] / weight) ** 2 / size.n_effective[side])
+        for side in (sample, reference)
     )
-    return Size(
-        size.n[own] + size.n[base], weight, np.where(weight > 0, 1 / squares, 0)
-    )
+    return Size(n, weight, np.where(weight > 0, 1 / squared_shares, 0))

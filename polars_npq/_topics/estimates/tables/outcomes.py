@@ -1,0 +1,135 @@
+"""From the lines of a table to their results: fitting, limits, and pooled imputations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from polars_npq._base.rounds import places_of, run, together
+from polars_npq._base.types import Array
+from polars_npq._inference.variance.tallies import group_sizes
+from polars_npq._topics.estimates.combining import Outcome, outcome_of
+from polars_npq._topics.estimates.fitting import Fits, Plan, Size
+from polars_npq._topics.estimates.results import Line
+from polars_npq._topics.estimates.statistics.data import Data
+from polars_npq._topics.estimates.statistics.nodes import Node, Symbol
+from polars_npq._topics.estimates.tables.groups import Groups
+from polars_npq._topics.estimates.tables.imputation import pooled
+from polars_npq._topics.estimates.tables.request import Method
+from polars_npq._topics.estimates.tables.stacked import (
+    IMPUTATION,
+    count_imputations,
+    split_by_imputation,
+)
+
+
+class LineResult(NamedTuple):
+    """A line's outcome by case, and its size by group."""
+
+    outcome: Outcome
+    size: Size
+
+
+def results_of(
+    groups: Groups,
+    lines: Sequence[Line],
+    method: Method,
+    confidence: Array,
+    contrast: Symbol | None = None,
+) -> list[LineResult]:
+    """Return each line's result. `confidence` is by case, and `contrast` joins two sides."""
+    if IMPUTATION in groups.rows.context.labels:
+        return _of_stacked(groups, lines, method, confidence, contrast)
+    by_line = _of_nodes(groups, lines, method, confidence, contrast)
+    return [_pooled(imputations, confidence) for imputations in by_line]
+
+
+def _of_stacked(
+    groups: Groups,
+    lines: Sequence[Line],
+    method: Method,
+    confidence: Array,
+    contrast: Symbol | None,
+) -> list[LineResult]:
+    """Work out imputations that lie one below another as groups, and then pool them."""
+    m = count_imputations(groups.rows.context)
+    split = split_by_imputation(groups, m)
+    by_line = _of_nodes(split, lines, method, confidence.repeat(m), contrast)
+
+    empty = group_sizes(split.rows) == 0
+    lacks_a_side = np.any([empty[side] for side in split.sides], axis=0)
+    absent = lacks_a_side.reshape(-1, m).T
+
+    results = []
+    for (stacked,) in by_line:
+        imputations = [_at(stacked, slice(j, None, m)) for j in range(m)]
+        results.append(_pooled(imputations, confidence, absent))
+    return results
+
+
+def _at(result: LineResult, index: slice) -> LineResult:
+    size = Size._make(field[index] for field in result.size)
+    return LineResult(result.outcome.cases(index), size)
+
+
+def _pooled(
+    imputations: Sequence[LineResult], confidence: Array, absent: Array | None = None
+) -> LineResult:
+    """Pool a line's imputations, if it has several. Its size is that of one, on average."""
+    n, weight, n_effective = np.mean([result.size for result in imputations], axis=0)
+    size = Size(np.rint(n).astype(np.int64), weight, n_effective)
+    outcomes = [result.outcome for result in imputations]
+    if len(outcomes) == 1:
+        return LineResult(outcomes[0], size)
+    return LineResult(pooled(outcomes, confidence, absent), size)
+
+
+def _of_nodes(
+    groups: Groups,
+    lines: Sequence[Line],
+    method: Method,
+    confidence: Array,
+    contrast: Symbol | None,
+) -> list[list[LineResult]]:
+    """Return the result of every node of every line. Those of one design share passes."""
+    data = Data(groups.rows, cache(groups.pools), groups.imputation)
+    results: dict[Node, LineResult] = {}
+    for places in places_of(id(method.design_of(line)) for line in lines).values():
+        alike = [lines[place] for place in places]
+        nodes = list(dict.fromkeys(node for line in alike for node in line.nodes))
+        fits = Fits(
+            data,
+            nodes,
+            method.design_of(alike[0]),
+            groups.sides,
+            groups.imputation,
+            ratio=contrast == "/",
+            deff=method.deff,
+        )
+        outcomes = run(
+            together(
+                _outcome(fits, plans, method, confidence, contrast)
+                for plans in fits.plans
+            )
+        )
+        for node, outcome in zip(nodes, outcomes, strict=True):
+            results[node] = LineResult(outcome, fits.size(node))
+    return [[results[node] for node in line.nodes] for line in lines]
+
+
+async def _outcome(
+    fits: Fits,
+    plans: Sequence[Plan],
+    method: Method,
+    confidence: Array,
+    contrast: Symbol | None,
+) -> Outcome:
+    """Return a node's outcome in all the cases, of which each plan has some."""
+    outcomes = await together(
+        outcome_of(fits, plan, confidence, contrast, method.interval, deff=method.deff)
+        for plan in plans
+    )
+    return Outcome.joined(outcomes, [plan.cases for plan in plans])
