@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Coroutine, Generator, Hashable, Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Generic, TypeAlias, TypeVar
 
 K = TypeVar("K", bound=Hashable)
 Q = TypeVar("Q")
@@ -52,6 +52,23 @@ async def together(tasks: Iterable[Task[T]]) -> list[T]:
                 return [results[index] for index in range(len(started))]
             replies = iter(await _Asking([q for own in asked.values() for q in own]))
             answers = {i: [next(replies) for _ in own] for i, own in asked.items()}
+
+
+class Once(Generic[K, T]):
+    """Runs the task of each key just once, however many other tasks wait for it."""
+
+    def __init__(self) -> None:
+        self._started: set[K] = set()
+        self._results: dict[K, T] = {}
+
+    async def result(self, key: K, start: Callable[[], Task[T]]) -> T:
+        if key not in self._started:
+            self._started.add(key)
+            self._results[key] = await start()
+        while key not in self._results:
+            # Asking nothing lets a round go by, in which the first to come goes on.
+            await _Asking([])
+        return self._results[key]
 
 
 def run(task: Task[T]) -> T:

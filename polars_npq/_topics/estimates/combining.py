@@ -170,8 +170,8 @@ def _bounds(
 ) -> tuple[Array, Array]:
     """Return the range of a part, or of a function of one part. Others have no bounds."""
     unbounded = np.tile([-np.inf, np.inf], (statistic.n_cases, 1))
-    part, *others = evaluated.outermost_parts()
-    if others or interval == "wald":
+    part = evaluated.lone_part()
+    if part is None or interval == "wald":
         return unbounded[:, 0], unbounded[:, 1]
     _, _, estimator, cases = statistic.parts[part.index]
     of_part = np.hstack([part.estimate, estimator.clipped(cases, unbounded)])

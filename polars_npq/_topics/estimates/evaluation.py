@@ -8,12 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
 
-from polars_npq._base.rounds import together
+from polars_npq._base.graphs import each_once, operands_first
+from polars_npq._base.rounds import Once, together
 from polars_npq._base.types import Array
 from polars_npq._inference.distributions import student_critical
 from polars_npq._topics.estimates.fitting import Fits, Part, Plan
@@ -40,7 +42,7 @@ class SidedPart(NamedTuple):
     cases: Cases
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Evaluated:
     """A node's (cases, points) values in one side, with those of its operands.
 
@@ -63,20 +65,19 @@ class Evaluated:
         return self.values[:, :1]
 
     def walk(self) -> Iterator[Evaluated]:
-        yield self
-        for operand in self.operands:
-            yield from operand.walk()
+        return each_once(self)
 
     def denominators(self) -> list[Evaluated]:
         """Return those between parts. One within a smooth part has no values of its own."""
         divisions = (x for x in self.walk() if not x.is_part and _divides(x.node))
         return [division.operands[1] for division in divisions]
 
-    def outermost_parts(self) -> list[Evaluated]:
-        """Return the parts that are in no other's argument."""
+    def lone_part(self) -> Evaluated | None:
+        """Return the part of which this is a function, if just one stands in it, and once."""
         if self.is_part:
-            return [self]
-        return [part for operand in self.operands for part in operand.outermost_parts()]
+            return self
+        varying = [operand for operand in self.operands if operand.node.mentions]
+        return varying[0].lone_part() if len(varying) == 1 else None
 
     def changes(self) -> list[Array]:
         """Return the (cases, parts) changes as each part goes to 1, and to −1.
@@ -146,30 +147,43 @@ class Evaluator:
         """Return the values at (cases, points, parts) positions."""
         self._fits.data.rows.reserve(_POSITION_BYTES * points.size)
         by_side = await together(
-            self._read(self.node, side, points) for side in range(len(self.sides))
+            self._read(self.node, side, points, Once())
+            for side in range(len(self.sides))
         )
         if self.contrast is None:
             return by_side[0]
         contrast = Operation(self.contrast, self.node, self.node)
         return self._calculated(contrast, 0, by_side)
 
-    async def _read(self, node: Node, side: int, points: Array) -> Evaluated:
+    async def _read(
+        self, node: Node, side: int, points: Array, once: Once[Node, Evaluated]
+    ) -> Evaluated:
+        """Return a node's values. `once` has those of the nodes that were met before."""
+        return await once.result(
+            node, partial(self._read_new, node, side, points, once)
+        )
+
+    async def _read_new(
+        self, node: Node, side: int, points: Array, once: Once[Node, Evaluated]
+    ) -> Evaluated:
         if isinstance(node, Number):
             return Evaluated(node, side, np.full(points.shape[:2], node.value))
         if (node, side) in self._index:
-            return await self._read_part(node, side, points)
+            return await self._read_part(node, side, points, once)
         assert isinstance(node, Calculation)
         operands = await together(
-            self._read(operand, side, points) for operand in node.operands
+            self._read(operand, side, points, once) for operand in node.operands
         )
         return self._calculated(node, side, operands)
 
-    async def _read_part(self, node: Node, side: int, points: Array) -> Evaluated:
+    async def _read_part(
+        self, node: Node, side: int, points: Array, once: Once[Node, Evaluated]
+    ) -> Evaluated:
         index = self._index[node, side]
         part = self.parts[index]
         position = points[..., index]
         if isinstance(node, LeafAt) and any(node.at.leaves()):
-            at = await self._read(node.at, side, points)
+            at = await self._read(node.at, side, points, once)
             values = await node.moved(part.estimator, part.cases, position, at.values)
             return Evaluated(node, side, values, [at], index)
         values = await part.estimator.moved(part.cases, position)
@@ -201,19 +215,21 @@ class Evaluator:
 
         `evaluated` comes from `one_at_a_time`, and `errors` has each part's.
         """
-        slope = np.zeros((self.n_cases, len(self.parts)))
-        if evaluated.is_part:
-            for argument in evaluated.operands:
-                slope = _secant(evaluated, argument) * self.slope(argument, errors)
-            slope[:, evaluated.index] = errors[evaluated.index][:, 0]
-        elif isinstance(evaluated.node, Calculation):
-            operands = evaluated.operands
-            derivatives = evaluated.node.slopes(*(x.estimate for x in operands))
-            for derivative, operand in zip(derivatives, operands, strict=True):
-                inner = self.slope(operand, errors)
-                # A part that the operand lacks adds 0, even at an infinite derivative.
-                slope += np.where(inner == 0, 0, derivative * inner)
-        return slope
+        slopes: dict[Evaluated, Array] = {}
+        for step in operands_first(evaluated):
+            slope = np.zeros((self.n_cases, len(self.parts)))
+            if step.is_part:
+                for argument in step.operands:
+                    slope = _secant(step, argument) * slopes[argument]
+                slope[:, step.index] = errors[step.index][:, 0]
+            elif isinstance(step.node, Calculation):
+                derivatives = step.node.slopes(*(x.estimate for x in step.operands))
+                for derivative, operand in zip(derivatives, step.operands, strict=True):
+                    inner = slopes[operand]
+                    # A part that the operand lacks adds 0, even at an infinite derivative.
+                    slope += np.where(inner == 0, 0, derivative * inner)
+            slopes[step] = slope
+        return slopes[evaluated]
 
     def correlation(self, *, simple: bool = False) -> Array:
         """Return the (cases, parts, parts) correlations."""
@@ -245,10 +261,11 @@ def _divides(node: Node) -> bool:
 
 def at_one_part(node: Node, part: Node, values: Array) -> Array:
     """Return a function of one part, at (cases, m) values of that part."""
-    if node == part:
-        return values
-    if isinstance(node, Number):
-        return np.full((1, 1), node.value)
-    assert isinstance(node, Calculation)
-    operands = (at_one_part(operand, part, values) for operand in node.operands)
-    return node.around(*operands)
+    known = {part: values}
+    for step in operands_first(node, stop=lambda step: step == part):
+        if isinstance(step, Number):
+            known[step] = np.full((1, 1), step.value)
+        elif step != part:
+            assert isinstance(step, Calculation)
+            known[step] = step.around(*(known[operand] for operand in step.operands))
+    return known[node]

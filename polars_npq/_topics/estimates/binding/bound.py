@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from polars_npq._engine.frames.constants import points
-from polars_npq._engine.spec.spec import Dtypes, fields_of
+from polars_npq._engine.spec.spec import Dtype, Dtypes, fields_of
 from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._mixtures.answers import Question
 from polars_npq._rows.rows import Context
@@ -30,26 +30,27 @@ from polars_npq._topics.estimates.randomized.binding import (
     Reports,
     mixture_of,
 )
-from polars_npq._topics.estimates.randomized.recorded import Mixture
+from polars_npq._topics.estimates.randomized.recorded import Mixture, Report
 from polars_npq._topics.estimates.results import Line
 from polars_npq._topics.estimates.statistics.influence import Label
-from polars_npq._topics.estimates.statistics.leaves import (
-    simplified,
-)
-from polars_npq._topics.estimates.statistics.nodes import Number
+from polars_npq._topics.estimates.statistics.leaves import simplified
+from polars_npq._topics.estimates.statistics.nodes import Node, Number
 from polars_npq._topics.estimates.statistics.variates import Over, Variate
 
 
 class _Point(NamedTuple):
-    """One point of a curve. `code` gives a category's code in a label input."""
+    """One point of a curve. By default it stands for any, before the rows are seen."""
 
     place: int = 0
     level: str = ""
+    # Takes the name of a label input and a category, and gives that category's code.
     code: Callable[[str, str], int] = lambda _name, _level: 0
 
 
 class BoundFormulas:
     """A binding's formulas as nodes for the kernels, if the dtypes suit them.
+
+    A lazy result holds it, so it must stay fit to be pickled.
 
     Attributes
     ----------
@@ -57,117 +58,148 @@ class BoundFormulas:
         Every variable that some leaf reads.
     point_fields
         The columns `at` and `level`, if some curve needs them.
+    stepped
+        The inputs that are Enums.
     """
 
     def __init__(
         self, binding: Binding, dtypes: Dtypes, sampling: SurveyDesign | None
     ) -> None:
-        self._binding, self._dtypes, self._sampling = binding, dtypes, sampling
         check_variables(binding, dtypes)
-        self._variate, self._mixture = (
-            cache(self._new_variate),
-            cache(self._new_mixture),
-        )
-        self._reports = cache(self._new_reports)
+        self._binding = binding
+        self._dtypes = dtypes
+        self._sampling = sampling
+        # Each of these is made once, since the leaves that share one share its passes.
+        self._mixtures: dict[Randomized, Mixture] = {}
+        self._known_reports: dict[tuple[Randomized, str], Reports] = {}
+        self._where = _numbered_by_conditions(binding.variables)
         self._listing = Listing(binding, dtypes, self._reports)
-        kinds = set()
-        self.variates: dict[Variate, None] = {}
-        for formulas in binding.formulas.values():
-            axes = [axis for formula in formulas for axis in formula.axes()]
-            for axis in axes:
-                levels = (
-                    self._listing.listed(axis)
-                    if isinstance(axis, Categories)
-                    else axis.shown
-                )
-                kinds.add("at" if levels and isinstance(levels[0], float) else "level")
-            nodes = [self._bound(formula, _Point(), None) for formula in formulas]
-            self.variates |= dict.fromkeys(
-                y for node in nodes for leaf in node.leaves() for y in leaf.variables
-            )
-        fields = {"at": pl.Float64, "level": pl.String}
-        self.point_fields = {
-            name: dtype for name, dtype in fields.items() if name in kinds
-        }
+
+        formulas = [f for imputations in binding.formulas.values() for f in imputations]
+        self.point_fields = self._point_fields(formulas)
+        # Binding one point of every curve also checks the arguments against the dtypes.
+        nodes = self._nodes(formulas, _Point(), {})
+        leaves = (leaf for node in nodes for leaf in node.leaves())
+        self.variates = list(
+            dict.fromkeys(y for leaf in leaves for y in leaf.variables)
+        )
         self.stepped = [name for name in binding.variables if dtypes[name] == pl.Enum]
 
-    def _new_variate(self, variable: VariableSpec, over: Over) -> Variate:
-        binding, name = self._binding, self._binding.column[variable]
-        where = [v.same_rows_as(variable) for v in binding.variables.values()].index(
-            True
-        )
-        return Variate(name, variable.resolution, name == binding.complete, where, over)
-
-    def _question(self, each: Randomized) -> Question:
-        name, arm = self._binding.column[each.of], self._binding.label.get(each, "")
-        return Question(each.design, [np.zeros(0)], self._sampling, [name], arm)
-
-    def _new_mixture(self, each: Randomized) -> Mixture:
-        binding, name = self._binding, self._binding.column[each.of]
-        return mixture_of(
-            self._question(each),
-            self._dtypes[name],
-            binding.chances[each],
-            finite=name in binding.finite,
-        )
-
-    def _new_reports(self, each: Randomized, label: str) -> Reports:
-        ((column, dtype),) = fields_of(self._dtypes[label]).items()
-        prefix = self._binding.chances[each]
-        return Reports(self._question(each), dtype, prefix, label, column)
-
-    def _bound(self, argument: Any, point: _Point, over: Over) -> Any:
-        """Return an argument at one point of its curve."""
-        match argument:
-            case Formula(kind, arguments):
-                over = over if argument.over is None else argument.over
-                return simplified(
-                    kind(*(self._bound(a, point, over) for a in arguments))
-                )
-            case VariableSpec():
-                return self._variate(argument, over)
-            case Points(values):
-                return self._bound(values[point.place], point, over)
-            case Categories(_, randomized):
-                name = self._binding.label[argument]
-                label = Label(name, point.code(name, point.level))
-                if randomized is None:
-                    return label
-                return self._reports(randomized, name).of(point.level, label)
-            case Threshold(value, of):
-                (numbers,) = points(
-                    "at", [value], self._dtypes[self._binding.column[of]]
-                )
-                return Number(float(numbers[0]))
-            case Randomized():
-                return self._mixture(argument)
-        return argument
+    def _point_fields(self, formulas: Sequence[Formula]) -> dict[str, Dtype]:
+        needed = set()
+        for axis in (axis for formula in formulas for axis in formula.axes()):
+            if isinstance(axis, Categories):
+                # This refuses a dtype that has no categories.
+                self._listing.listed(axis)
+                needed.add("level")
+            elif axis.shown:
+                needed.add("at" if isinstance(axis.shown[0], float) else "level")
+        fields = {"at": pl.Float64, "level": pl.String}
+        return {name: dtype for name, dtype in fields.items() if name in needed}
 
     def lines(self, context: Context) -> list[Line]:
+        """Return a line for each statistic, or for each point of one that is a curve."""
+
         @cache
         def codes(name: str) -> dict[str, int]:
-            found = self._listing.codes(name, context)
-            return {as_level(v): code for v, code in found.items() if v is not None}
+            by_value = self._listing.codes(name, context)
+            return {
+                as_level(value): code
+                for value, code in by_value.items()
+                if value is not None
+            }
 
         def code(name: str, level: str) -> int:
             # A category that no row has comes after those that some have.
             return codes(name).get(level, len(context.labels[name]))
 
         lines = []
+        distinct: dict[Node, Node] = {}
         for label, formulas in self._binding.formulas.items():
-            for j, point in enumerate(self._listing.points(label, context)):
-                here = _Point(j, str(point), code)
-                nodes = [self._bound(formula, here, None) for formula in formulas]
+            for place, point in enumerate(self._listing.points(label, context)):
+                nodes = self._nodes(formulas, _Point(place, str(point), code), distinct)
+                at = point if isinstance(point, float) else np.nan
                 level = point if isinstance(point, str) else None
-                lines.append(
-                    Line(
-                        label,
-                        nodes,
-                        point if isinstance(point, float) else np.nan,
-                        level,
-                    )
-                )
+                lines.append(Line(label, nodes, at, level))
         return lines
+
+    def _nodes(
+        self, formulas: Sequence[Formula], point: _Point, distinct: dict[Node, Node]
+    ) -> list[Node]:
+        """Return the formulas at one point of their curves.
+
+        Equal nodes become the one object that `distinct` keeps. Two nodes can then be
+        compared without going down through all their operands.
+        """
+
+        @cache
+        def node_of(formula: Formula, over: Over) -> Node:
+            if formula.over is not None:
+                over = formula.over
+            arguments = [bound(argument, over) for argument in formula.arguments]
+            node = simplified(formula.kind(*arguments))
+            return distinct.setdefault(node, node)
+
+        def bound(argument: Any, over: Over) -> Any:
+            match argument:
+                case Formula():
+                    return node_of(argument, over)
+                case VariableSpec():
+                    return self._variate(argument, over)
+                case Points(values):
+                    return bound(values[point.place], over)
+                case Categories():
+                    return self._category(argument, point)
+                case Threshold():
+                    return self._threshold(argument)
+                case Randomized():
+                    return self._mixture(argument)
+            return argument
+
+        return [node_of(formula, None) for formula in formulas]
+
+    def _variate(self, variable: VariableSpec, over: Over) -> Variate:
+        name = self._binding.column[variable]
+        complete = name == self._binding.complete
+        return Variate(name, variable.resolution, complete, self._where[name], over)
+
+    def _threshold(self, threshold: Threshold) -> Number:
+        dtype = self._dtypes[self._binding.column[threshold.of]]
+        (numbers,) = points("at", [threshold.value], dtype)
+        return Number(float(numbers[0]))
+
+    def _category(self, categories: Categories, point: _Point) -> Label | Report:
+        name = self._binding.label[categories]
+        label = Label(name, point.code(name, point.level))
+        if categories.randomized is None:
+            return label
+        return self._reports(categories.randomized, name).of(point.level, label)
+
+    def _question(self, randomized: Randomized) -> Question:
+        """Return the question, with a blank in place of its decoy answers."""
+        name = self._binding.column[randomized.of]
+        arm = self._binding.label.get(randomized, "")
+        return Question(randomized.design, [np.zeros(0)], self._sampling, [name], arm)
+
+    def _mixture(self, randomized: Randomized) -> Mixture:
+        if randomized not in self._mixtures:
+            name = self._binding.column[randomized.of]
+            self._mixtures[randomized] = mixture_of(
+                self._question(randomized),
+                self._dtypes[name],
+                self._binding.chances[randomized],
+                finite=name in self._binding.finite,
+            )
+        return self._mixtures[randomized]
+
+    def _reports(self, randomized: Randomized, label: str) -> Reports:
+        if (randomized, label) not in self._known_reports:
+            ((column, dtype),) = fields_of(self._dtypes[label]).items()
+            prefix = self._binding.chances[randomized]
+            self._known_reports[randomized, label] = Reports(
+                self._question(randomized), dtype, prefix, label, column
+            )
+        return self._known_reports[randomized, label]
 
     def dtype(self, *, averaged: bool) -> pl.DataType:
         """Return the estimates' dtype: an Enum if all are its quantiles, else Float64.
@@ -175,3 +207,12 @@ class BoundFormulas:
         Estimates that are compared or pooled are `averaged`, so they must be numbers.
         """
         return estimates_dtype(self._binding, self._dtypes, averaged=averaged)
+
+
+def _numbered_by_conditions(variables: Mapping[str, VariableSpec]) -> dict[str, int]:
+    """Give each input a number that those under the same conditions share."""
+    listed = list(variables.values())
+    return {
+        name: next(j for j, other in enumerate(listed) if other.same_rows_as(variable))
+        for name, variable in variables.items()
+    }

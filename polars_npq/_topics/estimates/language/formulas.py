@@ -9,6 +9,7 @@ from typing import Any
 
 import polars as pl
 
+from polars_npq._base.graphs import each_once
 from polars_npq._engine.spec.spec import aligned
 from polars_npq._mixtures.design import Design
 from polars_npq._topics.estimates.language.conditions import all_of, countable, same
@@ -127,21 +128,20 @@ class Formula:
         return {self.named[name]: need for name, need in self.leaf_kind.needs.items()}
 
     def walk(self) -> Iterator[Formula]:
-        yield self
-        for argument in self.arguments:
-            if isinstance(argument, Formula):
-                yield from argument.walk()
+        """Yield the formula and all those within it. One that is shared comes once."""
+        return each_once(self)
 
     def leaves(self) -> Iterator[Formula]:
-        return (each for each in self.walk() if issubclass(each.kind, Leaf))
+        return (formula for formula in self.walk() if issubclass(formula.kind, Leaf))
 
     def axes(self) -> list[Points | Categories]:
         """Return the arguments that say which points a curve has; none if it is no curve."""
         return [
-            each
+            argument
             for formula in self.walk()
-            for each in formula.arguments
-            if isinstance(each, Categories) or (isinstance(each, Points) and each.shown)
+            for argument in formula.arguments
+            if isinstance(argument, Categories)
+            or (isinstance(argument, Points) and argument.shown)
         ]
 
     def imputed(self) -> list[VariableSpec]:

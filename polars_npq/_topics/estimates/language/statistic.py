@@ -29,6 +29,8 @@ _TIGHTNESS = {"+": 0, "-": 0, "*": 1, "/": 1}
 _NEGATION, _POWER, _CALL = 2, 3, 4
 # Statistics are worked out by recursion, and each level takes a few of Python's 1,000.
 _MOST_DEPTH = 120
+# A formula that uses its own result twice doubles its text, so a longer one is cut.
+_MOST_CHARACTERS = 20_000
 _EXAMPLE = 'npq.of("income").median()'
 
 
@@ -247,6 +249,9 @@ def statistic_of(formula: Formula, text: str, tightness: int = _CALL) -> Statist
                 f"curves combine only on the same points; got {list(listed[0] or ())} and "
                 f"{list(other or ())}"
             )
+    if len(text) > _MOST_CHARACTERS:
+        kept = _MOST_CHARACTERS // 4
+        text = f"{text[:kept]} ... {text[-kept:]}"
     made = object.__new__(Statistic)
     vars(made).update(_formula=formula, _text=text, _tightness=tightness)
     return made

@@ -1,4 +1,4 @@
-"""A statistic is a tree: numbers and leaves, joined by arithmetic.
+"""A statistic is a tree of nodes: numbers and leaves, joined by arithmetic.
 
 A leaf is a statistic that reads variables. To add one, write a `Leaf`, and a method of
 `Variable` that makes it.
@@ -9,10 +9,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar, Literal, TypeAlias
 
 import numpy as np
 
+from polars_npq._base.graphs import each_once, operands_first
 from polars_npq._base.rounds import together
 from polars_npq._base.types import Array
 from polars_npq._topics.estimates.statistics.data import Data
@@ -40,16 +42,20 @@ class Node(ABC):
     @property
     def degree(self) -> float:
         """Return d if scaling the weights by k scales this by kᵈ, and else NaN."""
-        return 0 if all(each.degree == 0 for each in self.operands) else np.nan
+        return 0 if all(node.degree == 0 for node in self.operands) else np.nan
+
+    @property
+    def mentions(self) -> int:
+        """Return how many leaves it would have if it were written out in full."""
+        return isinstance(self, Leaf) + sum(node.mentions for node in self.operands)
 
     @abstractmethod
     async def estimate(self, data: Data) -> Array:
         """Return the (groups, 1) estimates, before any errors are known."""
 
     def walk(self) -> Iterator[Node]:
-        yield self
-        for operand in self.operands:
-            yield from operand.walk()
+        """Yield the node and all those within it. One that is shared comes once."""
+        return each_once(self)
 
     def leaves(self) -> Iterator[Leaf]:
         return (node for node in self.walk() if isinstance(node, Leaf))
@@ -180,8 +186,23 @@ class _Known(Node):
 class Calculation(Node):
     """A function of its operands' values."""
 
+    def steps(self) -> tuple[list[Node], list[Calculation]]:
+        """Return the leaves and numbers that it starts from, and the steps on the way to it.
+
+        Each step comes after its operands, so the last is this calculation itself.
+        """
+        root: Node = self
+        nodes = operands_first(root, lambda node: not isinstance(node, Calculation))
+        starts = [node for node in nodes if not isinstance(node, Calculation)]
+        return starts, [node for node in nodes if isinstance(node, Calculation)]
+
     async def estimate(self, data: Data) -> Array:
-        return self.of(*await together(each.estimate(data) for each in self.operands))
+        starts, steps = self.steps()
+        estimates = await together(node.estimate(data) for node in starts)
+        value = dict(zip(starts, estimates, strict=True))
+        for step in steps:
+            value[step] = step.of(*(value[node] for node in step.operands))
+        return value[self]
 
     @abstractmethod
     def of(self, *values: Array) -> Array:
@@ -206,6 +227,8 @@ class Calculation(Node):
 
 @dataclass(frozen=True)
 class Operation(Calculation):
+    """Only here does a formula branch, so what is found from both sides is cached."""
+
     symbol: Symbol
     left: Node
     right: Node
@@ -214,12 +237,31 @@ class Operation(Calculation):
     def operands(self) -> tuple[Node, ...]:
         return self.left, self.right
 
-    @property
+    @cached_property
     def degree(self) -> float:
-        a, b = self.left.degree, self.right.degree
-        if self.symbol in "*/":
-            return a + b if self.symbol == "*" else a - b
-        return b if a == b or self.left == Number(0) else np.nan
+        left = self.left.degree
+        right = self.right.degree
+        if self.symbol == "*":
+            return left + right
+        if self.symbol == "/":
+            return left - right
+        # A negation is written as 0 − x.
+        return right if left == right or self.left == Number(0) else np.nan
+
+    @cached_property
+    def mentions(self) -> int:
+        return self.left.mentions + self.right.mentions
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.symbol, self.left, self.right))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __reduce__(self) -> tuple[type[Operation], tuple[Symbol, Node, Node]]:
+        # Texts hash differently in another process, so the cached hash must not travel.
+        return Operation, (self.symbol, self.left, self.right)
 
     def of(self, *values: Array) -> Array:
         a, b = values

@@ -13,6 +13,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from polars_npq._base.graphs import each_once
 from polars_npq._base.rounds import together
 from polars_npq._base.types import Array
 from polars_npq._inference.variance.scores import Estimand
@@ -56,23 +57,20 @@ class _Summand(NamedTuple):
 
 def parts_of(node: Node, proportions: Collection[Leaf]) -> Iterator[Node]:
     """Yield the largest smooth formulas, and the leaves that are in none."""
-    if _can_merge(node, proportions):
-        yield node
-        return
-    if isinstance(node, Leaf):
-        yield node
-    for operand in node.operands:
-        yield from parts_of(operand, proportions)
+    can_merge = cache(partial(_can_merge, proportions=proportions))
+    for inner in each_once(node, stop=can_merge):
+        if isinstance(inner, Leaf) or can_merge(inner):
+            yield inner
 
 
 def _can_merge(node: Node, proportions: Collection[Leaf]) -> bool:
     """Say if a node is a formula of smooth leaves under the same `where` and `over`."""
-    leaves = list(node.leaves())
     # A function of one leaf is not merged, since it can keep that leaf's limits.
-    if isinstance(node, Leaf) or len(leaves) < 2:
+    if isinstance(node, Leaf) or node.mentions < 2:
         return False
+    leaves = list(node.leaves())
     for leaf in leaves:
-        has_estimated_argument = any(inner is not leaf for inner in leaf.leaves())
+        has_estimated_argument = leaf.mentions > 1
         if not leaf.smooth or leaf in proportions or has_estimated_argument:
             return False
     return len({(leaf.y.where, leaf.y.over) for leaf in leaves}) == 1
@@ -203,18 +201,17 @@ def _evaluator(estimates: Mapping[Node, Array]) -> Callable[[Node], Array]:
 def _slopes(
     formula: Node, value_of: Callable[[Node], Array]
 ) -> tuple[dict[Node, Array], Caveats]:
-    """Return the derivative by each leaf, by the chain rule, and where it is undefined."""
-    slopes: dict[Node, Array] = {}
+    """Return the derivative by each node, by the chain rule, and where it is undefined."""
+    slopes: dict[Node, Array] = {formula: np.ones_like(value_of(formula))}
     undefined = Caveats()
-    waiting = [(formula, np.ones_like(value_of(formula)))]
-    while waiting:
-        node, slope = waiting.pop()
-        if not isinstance(node, Calculation):
-            slopes[node] = slopes.get(node, 0) + slope
-            continue
+    assert isinstance(formula, Calculation)
+    _, steps = formula.steps()
+    # In this order, a node has heard from all that use it before it passes its slope on.
+    for node in reversed(steps):
+        slope = slopes[node]
         values = [value_of(operand) for operand in node.operands]
         for operand, inner in zip(node.operands, node.slopes(*values), strict=True):
-            waiting.append((operand, slope * inner))
+            slopes[operand] = slopes.get(operand, 0) + slope * inner
         undefined |= Caveats(node.undefined(*values)).broadcast_to(slope.shape)
     return slopes, undefined.at(np.s_[:, 0])
 
@@ -224,8 +221,10 @@ async def never_negative(node: Node, data: Data) -> Array:
     if isinstance(node, Leaf):
         return data.pools(node.y).to_groups(await node.never_negative(data))
     if isinstance(node, Calculation):
-        operands = await together(
-            never_negative(operand, data) for operand in node.operands
-        )
-        return node.never_negative(*operands)
+        starts, steps = node.steps()
+        signs = await together(never_negative(start, data) for start in starts)
+        known = dict(zip(starts, signs, strict=True))
+        for step in steps:
+            known[step] = step.never_negative(*(known[x] for x in step.operands))
+        return known[node]
     return (await node.estimate(data))[:, 0] >= 0
