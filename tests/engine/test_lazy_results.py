@@ -265,6 +265,8 @@ def test_an_interrupt_ends_work_that_would_take_minutes(form):
             time.sleep(1)
             process.send_signal(signal.SIGINT)
             # The process ends only once all of its threads have.
-            assert "KeyboardInterrupt" in process.communicate(timeout=20)[1]
+            printed = process.communicate(timeout=20)[1]
+            assert "KeyboardInterrupt" in printed
+            assert "Exception ignored" not in printed
         finally:
             process.kill()

@@ -26,7 +26,7 @@ def lazy_result(
         predicate: pl.Expr | None,
         n_rows: int | None,
         _batch_size: int | None,
-    ) -> Iterator[pl.DataFrame]:
+    ) -> Generator[pl.DataFrame, None, None]:
         needed = wanted
         if wanted is not None and predicate is not None:
             needed = [*wanted, *predicate.meta.root_names()]
@@ -51,9 +51,37 @@ def lazy_result(
             yield nothing
 
     result = register_io_source(
-        read, schema=schema, is_pure=True, explain_name=f"npq.{name}"
+        lambda *request: _closed_quietly(read(*request)),
+        schema=schema,
+        is_pure=True,
+        explain_name=f"npq.{name}",
     )
     return _showing_files(result, schema, sources)
+
+
+def _closed_quietly(
+    frames: Generator[pl.DataFrame, None, None],
+) -> Iterator[pl.DataFrame]:
+    """Yield the frames, and close their generator with no traceback after Ctrl-C.
+
+    Polars raises the interrupt itself, and drops this generator. Python then raises it
+    again in the first function that it enters, which would be our cleaning up.
+    """
+    try:
+        # `yield from` would start the cleaning up before the handler below.
+        for frame in frames:  # noqa: UP028
+            yield frame
+    except GeneratorExit:
+        # `suppress` is a Python function, and would itself be interrupted.
+        try:  # noqa: SIM105
+            _take_pending_interrupt()
+        except KeyboardInterrupt:
+            pass
+        frames.close()
+
+
+def _take_pending_interrupt() -> None:
+    """Do nothing. Python looks for signals whenever it enters a function."""
 
 
 def _projected(frame: pl.DataFrame, wanted: list[str] | None) -> pl.DataFrame:
