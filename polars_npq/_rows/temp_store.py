@@ -116,10 +116,14 @@ class TempStore:
         """Store an object and return its place. Arrays go to the file with no copy."""
         buffers: list[pickle.PickleBuffer] = []
         pickled = io.BytesIO()
-        _Pickler(pickled, pickle.HIGHEST_PROTOCOL, buffer_callback=buffers.append).dump(
-            item
+        pickler = _Pickler(
+            pickled, pickle.HIGHEST_PROTOCOL, buffer_callback=buffers.append
         )
-        return self.put_parts([pickled.getbuffer(), *(each.raw() for each in buffers)])
+        pickler.dump(item)
+        # Not `getbuffer`: if an error's traceback holds that view, the BytesIO cannot
+        # close, and Python prints as much.
+        outline = memoryview(pickled.getvalue())
+        return self.put_parts([outline, *(buffer.raw() for buffer in buffers)])
 
     def get(self, place: int) -> Any:
         pickled, *buffers = self.get_parts(place)

@@ -1,6 +1,7 @@
 """Where temporary files go, what happens if they cannot, and when they close."""
 
 import errno
+import io
 import os
 import tempfile
 
@@ -57,6 +58,20 @@ def test_only_work_that_needs_the_disk_fails_without_it(tmp_path, monkeypatch, m
         assert_same(got, call(df.npq, "quantile"))
     with pytest.raises(OSError, match=r"need more room than .*TMPDIR"):
         spill()
+
+
+def test_a_failed_write_leaves_no_buffer_that_cannot_close(tmp_path, monkeypatch):
+    """Python 3.14 prints "Exception ignored" when it collects such a buffer."""
+    buffers, make = [], io.BytesIO
+    over_quota(monkeypatch, tmp_path)
+    store = temp_store.TempStore()
+    monkeypatch.setattr(io, "BytesIO", lambda: buffers.append(make()) or buffers[-1])
+    with pytest.raises(OSError, match="need more room") as held:
+        store.put(np.arange(9))
+    assert held.traceback
+    (buffer,) = buffers
+    buffer.close()
+    assert buffer.closed
 
 
 def test_tmpdir_is_read_on_each_call(tmp_path, monkeypatch, opened):
