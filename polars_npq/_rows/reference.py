@@ -23,36 +23,43 @@ def find_references(
     `group` and `label` list the samples that have rows, in order of both. The warnings
     that bear on the comparisons that remain come back too, with their masks of groups.
     """
-    context, labels = rows.context, rows.context.labels[SAMPLE]
-    count = np.bincount(group, minlength=rows.n_groups)
     if not len(group):
         return np.zeros(0, dtype=bool), Caveats()
     if reference is None:
-        chosen, code = Segments(group).position() == 0, label.min()
+        wanted = 0
+        is_reference = Segments(group).position() == 0
     else:
-        code = context.label_code(SAMPLE, "reference", reference)
-        chosen = label == code
+        wanted = rows.context.label_code(SAMPLE, "reference", reference)
+        is_reference = label == wanted
 
-    lacking = (count > 0) & (
-        np.bincount(group[label == code], minlength=len(count)) == 0
-    )
+    n_samples = np.bincount(group, minlength=rows.n_groups)
+    lacking = n_samples > 0
+    lacking[group[label == wanted]] = False
     caveats = Caveats()
     if reference is not None:
-        reason = (
-            f"a group lacks the reference {reference!r}, so its comparisons are null"
-        )
-        caveats[reason] = lacking
+        text = f"a group lacks the reference {reference!r}, so its comparisons are null"
+        caveats[text] = lacking
     elif lacking.any():
-        reason = (
-            f"a group lacks the first sample, {labels.values()[code]!r}, so its own first "
-            "is its reference; pass reference= to have the same one in every group"
-        )
-        caveats[reason] = lacking & (count > 1)
+        stand_ins = label[is_reference & lacking[group]]
+        caveats[_lacks_the_first(rows, stand_ins)] = lacking & (n_samples > 1)
     caveats.issue(rows)
-    alone = (count == 1) & ~(lacking & (reference is not None))
+
+    alone = (n_samples == 1) & ~(lacking & (reference is not None))
     rows.warn(alone, "a group has just one sample, so there is nothing to compare")
+    incomplete = (n_samples > 1) & (n_samples < len(np.unique(label))) & ~lacking
     rows.warn(
-        (count > 1) & (count < len(np.unique(label))) & ~lacking,
-        "a sample has no rows in a group, so that comparison is left out",
+        incomplete, "a sample has no rows in a group, so that comparison is left out"
     )
-    return chosen, caveats
+    return is_reference, caveats
+
+
+def _lacks_the_first(rows: Rows, stand_ins: Array) -> str:
+    """Say that the labels `stand_ins` are the references, and which if they are alike."""
+    labels = rows.context.labels[SAMPLE].values()
+    alike = (stand_ins == stand_ins[0]).all()
+    named = f", {labels[stand_ins[0]]!r}," if alike else ""
+    return (
+        f"a group lacks the first sample, {labels[0]!r}, so its own first{named} is its "
+        "reference; a sample counts only if it has values. Pass reference= to have the "
+        "same one in every group"
+    )

@@ -267,7 +267,8 @@ class EstimateFrame(FrameBase[FrameT]):
         sample
             The column whose labels make the samples, such as years or sexes.
         reference
-            The label to compare with. By default it is the first in sort order.
+            The label to compare with. By default it is the first in sort order
+            that has values for the statistic.
         ratio
             Divide by the reference's value, and do not subtract it.
         weights, survey, where, by, counts, confidence, simultaneous

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polars_npq._topics.estimates.statistics.nodes import Node
+from polars_npq._topics.estimates.statistics.variates import HasValue, domain_of
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,12 @@ class Line:
         if not np.isnan(self.at):
             return f"{self.label!r} at {self.at!r}"
         return repr(self.label)
+
+    @property
+    def domain(self) -> HasValue | None:
+        """Return the rows that have any of its variables; None for all rows."""
+        leaves = (leaf for node in self.nodes for leaf in node.leaves())
+        return domain_of(y for leaf in leaves for y in leaf.variables)
 
     @property
     def pools_groups(self) -> bool:

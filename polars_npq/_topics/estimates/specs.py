@@ -56,7 +56,12 @@ def compare(
     if isinstance(reference, pl.Expr | Statistic):
         raise TypeError(f"reference must be one of the labels; got {reference!r}")
     ratio = checks.flag("ratio", ratio)
-    call = _Call(arguments, selected, column("sample", sample))
+    label = column("sample", sample)
+    call = _Call(arguments, selected, label)
+    inputs = call.inputs
+    if reference is None:
+        # The default is the first label, and one that lies outside `where` is not meant.
+        inputs[SAMPLE] = Input(call.sampling.inside_where(label), "label")
 
     def recipe(dtypes: Dtypes) -> Recipe:
         typed = call.typed(dtypes)
@@ -72,7 +77,7 @@ def compare(
         )
         return Recipe("table", fields, kernel)
 
-    return Spec("compare", call.inputs, recipe)
+    return Spec("compare", inputs, recipe)
 
 
 class _TypedCall(NamedTuple):
@@ -97,11 +102,11 @@ class _Call:
         formulas = arguments.completed_formulas(selected)
         side_by_side = any(len(imputations) > 1 for imputations in formulas.values())
         self._imputed = side_by_side or arguments.imputation is not None
-        self._sampling = Sampling(arguments)
+        self.sampling = Sampling(arguments)
         self._binding = Binding(
             formulas,
-            self._sampling.conditions,
-            weighted=WEIGHT in self._sampling.inputs,
+            self.sampling.conditions,
+            weighted=WEIGHT in self.sampling.inputs,
             designed=arguments.survey is not None,
         )
 
@@ -118,7 +123,7 @@ class _Call:
         inputs = dict(self._binding.inputs)
         if self._sample is not None:
             inputs[SAMPLE] = Input(self._sample, "label")
-        inputs |= self._sampling.inputs
+        inputs |= self.sampling.inputs
         if (imputation := self._arguments.imputation_column) is not None:
             inputs[IMPUTATION] = Input(imputation, "label")
         return inputs
@@ -126,7 +131,7 @@ class _Call:
     def typed(self, dtypes: Dtypes) -> _TypedCall:
         arguments = self._arguments
         self._check_overs(dtypes)
-        design, pooling_design = self._sampling.designs(dtypes)
+        design, pooling_design = self.sampling.designs(dtypes)
         bound = BoundFormulas(self._binding, dtypes, design)
         dtype = bound.dtype(averaged=self._sample is not None or self._imputed)
         if dtype == pl.Enum and arguments.interval != "adjusted":

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from polars_npq._engine.spec.spec import Column, Dtypes, Input
+from polars_npq._engine.spec.spec import Column, Dtypes, Input, aligned
 from polars_npq._engine.spec.survey import Survey, design_inputs, sampling_of
 from polars_npq._inference.variance.design import DESIGN, SurveyDesign
 from polars_npq._topics.estimates.binding.arguments import Arguments
@@ -57,6 +57,15 @@ class Sampling:
             arguments.counts,
             imputation=arguments.imputation_column,
         )
+
+    def inside_where(self, label: pl.Expr) -> pl.Expr:
+        """Return a label that is null in the rows which `where` leaves out."""
+        if "where" not in self.inputs:
+            return label
+        where = self.inputs["where"].expr
+        assert where is not None
+        label, where = aligned([label, where])
+        return pl.when(all_of([where])).then(label)
 
     def designs(
         self, dtypes: Dtypes

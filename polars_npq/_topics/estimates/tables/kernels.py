@@ -15,6 +15,10 @@ from polars_npq._rows.rows import Rows
 from polars_npq._topics.estimates.fitting import Size
 from polars_npq._topics.estimates.results import Line
 from polars_npq._topics.estimates.statistics.nodes import Symbol
+from polars_npq._topics.estimates.tables.comparisons import (
+    Comparisons,
+    find_comparisons,
+)
 from polars_npq._topics.estimates.tables.groups import Groups
 from polars_npq._topics.estimates.tables.layout import (
     fields_of_results,
@@ -22,7 +26,7 @@ from polars_npq._topics.estimates.tables.layout import (
 )
 from polars_npq._topics.estimates.tables.outcomes import LineResult, results_of
 from polars_npq._topics.estimates.tables.request import Method, Request
-from polars_npq._topics.estimates.tables.samples import find_comparisons, find_samples
+from polars_npq._topics.estimates.tables.samples import Samples, find_samples
 
 _SIZES_UNKNOWN = (
     "the error of a total or count depends on whether the {0}' numbers of rows were fixed "
@@ -52,28 +56,57 @@ def comparison_table(
     rows: Rows, request: Request, reference: Any, *, ratio: bool
 ) -> Table:
     lines = request.lines(rows.context)
-    samples = find_samples(request.prepared(rows), request.variates)
-    comparisons = find_comparisons(rows, samples, reference)
+    domains = [line.domain for line in lines] if reference is None else []
+    samples = find_samples(request.prepared(rows), request.variates, domains)
+    all_comparisons = find_comparisons(rows, samples, lines, reference)
+
+    # By row of the table, before it is put in order: its sample, and its line's place.
+    sample = np.concatenate([c.sample.repeat(len(c.places)) for c in all_comparisons])
+    place = np.concatenate([np.tile(c.places, len(c.sample)) for c in all_comparisons])
+    n_intervals = np.bincount(samples.group[sample], minlength=rows.n_groups)
+    confidence = request.confidence_of(n_intervals)
+    contrast: Symbol = "/" if ratio else "-"
+    pieces = [
+        _compared(rows, request, lines, samples, comparisons, confidence, contrast)
+        for comparisons in all_comparisons
+    ]
+
+    fields = pieces[0]
+    if len(pieces) > 1:
+        order = np.lexsort([place, sample])
+        sample = sample[order]
+        fields = {
+            name: np.ma.concatenate([piece[name] for piece in pieces])[order]
+            for name in fields
+        }
+    labels = Coded(SAMPLE, samples.label[sample])
+    return Table({**fields, SAMPLE: labels}, samples.group[sample])
+
+
+def _compared(
+    rows: Rows,
+    request: Request,
+    all_lines: Sequence[Line],
+    samples: Samples,
+    comparisons: Comparisons,
+    confidence: Array,
+    contrast: Symbol,
+) -> dict[str, Array]:
+    """Return the fields of the lines that share references. `confidence` is by group."""
+    lines = [all_lines[place] for place in comparisons.places]
     sides = [comparisons.sample, comparisons.reference]
     group = samples.group[comparisons.sample]
-    n_intervals = np.bincount(group, minlength=rows.n_groups) * len(lines)
-    confidence = request.confidence_of(n_intervals[group])
-
     groups = samples.as_groups(request.variates, sides)
-    contrast: Symbol = "/" if ratio else "-"
+
+    of_samples = results_of(groups, lines, request.method, confidence[group], contrast)
     results = [
-        LineResult(outcome, _size_of_both(size, *sides))
-        for outcome, size in results_of(
-            groups, lines, request.method, confidence, contrast
-        )
+        LineResult(outcome, _size_of_both(size, *sides)) for outcome, size in of_samples
     ]
     _add_caveat_of_totals(request.method, lines, results, "samples")
 
     warn_of_results(rows, lines, results, group)
     warned = comparisons.caveats.at(group)
-    fields = fields_of_results(request, lines, results, len(group), warned)
-    label = samples.label[comparisons.sample].repeat(len(lines))
-    return Table({**fields, SAMPLE: Coded(SAMPLE, label)}, group.repeat(len(lines)))
+    return fields_of_results(request, lines, results, len(group), warned)
 
 
 def _add_caveat_of_totals(

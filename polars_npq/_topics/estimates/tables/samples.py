@@ -1,19 +1,22 @@
-"""The samples of each `by` group as groups of their own, and which are compared."""
+"""The samples of each `by` group, as groups of their own."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from polars_npq._base.types import Array
 from polars_npq._ecdf.codes import compact, confined
-from polars_npq._rows.caveats import Caveats
-from polars_npq._rows.reference import SAMPLE, find_references
+from polars_npq._rows.reference import SAMPLE
 from polars_npq._rows.rows import Batch, Fold, Rows
-from polars_npq._topics.estimates.statistics.variates import Variate, domain_of
+from polars_npq._topics.estimates.statistics.variates import (
+    HasValue,
+    Term,
+    Variate,
+    domain_of,
+)
 from polars_npq._topics.estimates.tables.groups import Groups
 
 # One sample of one group, before any statistic.
@@ -32,6 +35,8 @@ class Samples:
     # By sample, without the spare: its `by` group, and its label's code.
     group: Array
     label: Array
+    # For each domain that was asked about: the mask of the samples with a row in it.
+    has_values: Mapping[HasValue | None, Array]
 
     @property
     def spare(self) -> int:
@@ -54,49 +59,47 @@ class Samples:
         return np.append(code, -1)
 
 
-def find_samples(rows: Rows, variates: Sequence[Variate]) -> Samples:
-    """Find the samples in one pass. A *cell* is any pair of a `by` group and a label."""
+def find_samples(
+    rows: Rows, variates: Sequence[Variate], domains: Iterable[HasValue | None] = ()
+) -> Samples:
+    """Find the samples, and which of them have rows in some `domains`, in one pass.
+
+    A *cell* is any pair of a `by` group and a label.
+    """
     n_labels = max(len(rows.context.labels[SAMPLE]), 1)
 
     def code_of(batch: Batch) -> Array:
         return batch.group * n_labels + batch[SAMPLE]
 
     codes, cell_of = compact(rows, code_of, rows.n_groups * n_labels)
-    n_cells = len(codes)
-    domain = domain_of(variates)
-
-    def mark(has_values: Array, batch: Batch) -> None:
-        cell = cell_of(batch)
-        has_values[cell if domain is None else cell[domain(batch)]] = True
-
-    has_values = rows.fold(Fold(lambda: np.zeros(n_cells, dtype=bool), mark))
-    group, label = np.divmod(codes[has_values], n_labels)
+    # The first domain has the rows of all the others.
+    distinct = list(dict.fromkeys([domain_of(variates), *domains]))
+    in_domain = rows.fold(_occupied(cell_of, len(codes), distinct))
+    is_sample = in_domain[0]
+    group, label = np.divmod(codes[is_sample], n_labels)
     spare = len(group)
     rows.reserve(_SAMPLE_BYTES * spare)
-    sample_of_cell = np.where(has_values, np.cumsum(has_values) - 1, spare)
+    sample_of_cell = np.where(is_sample, np.cumsum(is_sample) - 1, spare)
 
     def regrouped(batch: Batch) -> Batch:
         sample = sample_of_cell.take(cell_of(batch))
         return Batch(batch.without([SAMPLE]).columns, sample)
 
     by_sample = confined(rows, code_of, codes).map(regrouped, spare + 1)
-    return Samples(by_sample, group, label)
+    has_values = dict(zip(distinct, in_domain[:, is_sample], strict=True))
+    return Samples(by_sample, group, label, has_values)
 
 
-class Comparisons(NamedTuple):
-    # By comparison: the places among the `Samples` of its sample and of its reference.
-    sample: Array
-    reference: Array
-    # Those that were warned of, with their masks of `by` groups.
-    caveats: Caveats
+def _occupied(
+    cell_of: Term, n_cells: int, domains: Sequence[HasValue | None]
+) -> Fold[Array]:
+    """Return the fold of a (domains, cells) mask. The first domain contains the others."""
 
+    def mark(occupied: Array, batch: Batch) -> None:
+        cell = cell_of(batch)
+        for place, domain in enumerate(domains):
+            # Most domains soon have every cell that they could have.
+            if place == 0 or (occupied[place] != occupied[0]).any():
+                occupied[place, cell if domain is None else cell[domain(batch)]] = True
 
-def find_comparisons(rows: Rows, samples: Samples, reference: Any) -> Comparisons:
-    """Set every other sample against its group's reference. `rows` has the `by` groups."""
-    is_reference, caveats = find_references(
-        rows, samples.group, samples.label, reference
-    )
-    reference_of_group = np.full(rows.n_groups, samples.spare)
-    reference_of_group[samples.group[is_reference]] = np.flatnonzero(is_reference)
-    compared = np.flatnonzero(~is_reference)
-    return Comparisons(compared, reference_of_group[samples.group[compared]], caveats)
+    return Fold(lambda: np.zeros((len(domains), n_cells), dtype=bool), mark)
