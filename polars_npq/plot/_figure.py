@@ -90,44 +90,45 @@ class Figure:
     notes: Sequence[str] = ()
 
     def chart(self, titles: Titles) -> Chart:
-        alt = altair()
         colour = None if self.colour is None else self.colour.ascending()
         data, notes = drawn(self.data, colour, self.panel)
         data = dodged(data) if self.dodge else data
         pen = Pen(data, self.position, self.value, self.row_height is not None)
-        layers = [layer for mark in self.marks for layer in mark(pen)]
-        notes += [*self.notes, *self.position.notes, *self.value.notes, *pen.notes]
-
-        panels = data["panel_order"].n_unique() if self.panel is not None else 0
+        panels = 0 if self.panel is None else data["panel_order"].n_unique()
         columns, size = self._grid(panels)
+
+        chart = self._layered(pen, colour, titles, size)
+        if panels:
+            chart = self._faceted(chart, pen, columns, size["x"])
+        _attach_labels(chart, pen, in_panels=panels > 0)
+
+        notes += [*self.notes, *self.position.notes, *self.value.notes, *pen.notes]
+        title = self.title if titles.title is None else titles.title
+        chart.title = _heading(inert(title), list(dict.fromkeys(notes)))
+        return chart
+
+    def _layered(
+        self, pen: Pen, colour: Key | None, titles: Titles, size: dict[str, int]
+    ) -> Chart:
+        """Return the marks on their axes, as one panel."""
+        layers = [layer for mark in self.marks for layer in mark(pen)]
         given = {"x": titles.x_title, "y": titles.y_title}
         # Layers name only their fields. Titles and scales stand here, above the layers,
         # which is where the caller's own `.encode(...)` replaces them.
         shared = {c: _channel(c, pen.axes[c], given[c], size[c]) for c in "xy"}
         if colour is not None:
-            shared["color"] = _colours(colour, data)
-        chart = alt.layer(*layers, data=data).encode(**shared)
-        chart = chart.properties(width=size["x"], height=size["y"])
-        if self.panel is not None and panels:
-            chart = _in_panels(chart, self.panel, columns, size["x"])
-            if self.own_scales:
-                chart = chart.resolve_scale(**{pen.across: "independent"})
-            if self.own_positions:
-                chart = chart.resolve_scale(**{pen.along: "independent"})
-        labels = {
-            a.parameter: a.labels for a in pen.axes.values() if a.labels is not None
-        }
-        if labels and panels:
-            # To set such a chart beside another, Altair needs a name that is its own.
-            digest = hashlib.sha256(data.write_csv().encode()).hexdigest()
-            chart.spec.layer[0].name = f"marks{digest[:12]}"
-        if labels:
-            chart.params = [
-                alt.VariableParameter(name=name, value=value)
-                for name, value in labels.items()
-            ]
-        title = self.title if titles.title is None else titles.title
-        chart.title = _heading(inert(title), list(dict.fromkeys(notes)))
+            shared["color"] = _colours(colour, pen.data)
+        chart = altair().layer(*layers, data=pen.data).encode(**shared)
+        return chart.properties(width=size["x"], height=size["y"])
+
+    def _faceted(self, chart: Chart, pen: Pen, columns: int, width: int) -> Chart:
+        """Return the chart repeated for each panel."""
+        assert self.panel is not None
+        chart = _in_panels(chart, self.panel, columns, width)
+        if self.own_scales:
+            chart = chart.resolve_scale(**{pen.across: "independent"})
+        if self.own_positions:
+            chart = chart.resolve_scale(**{pen.along: "independent"})
         return chart
 
     def _grid(self, panels: int) -> tuple[int, dict[str, int]]:
@@ -153,6 +154,21 @@ def stacked(figures: Sequence[Figure], titles: Titles) -> Chart:
     title = figures[0].title if titles.title is None else titles.title
     whole.title = _heading(inert(title), notes * (len(figures) > MOST_SERIES))
     return whole
+
+
+def _attach_labels(chart: Any, pen: Pen, *, in_panels: bool) -> None:
+    """Give the chart the labels of its axes, as parameters."""
+    labels = {a.parameter: a.labels for a in pen.axes.values() if a.labels is not None}
+    if not labels:
+        return
+    if in_panels:
+        # To set such a chart beside another, Altair needs a name that is its own.
+        digest = hashlib.sha256(pen.data.write_csv().encode()).hexdigest()
+        chart.spec.layer[0].name = f"marks{digest[:12]}"
+    chart.params = [
+        altair().VariableParameter(name=name, value=value)
+        for name, value in labels.items()
+    ]
 
 
 def _channel(channel: str, axis: Axis, title: str | None, pixels: int) -> Any:
