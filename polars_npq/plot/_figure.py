@@ -72,7 +72,8 @@ class Figure:
     own_scales, own_positions
         Whether each panel has a value axis of its own, and an axis of positions.
     dodge
-        Whether to set apart the points of different colours at one position.
+        Whether to set apart the points of different colours at one label. On an axis
+        of numbers or times they are never moved, as that would change what they say.
     """
 
     title: str
@@ -92,7 +93,8 @@ class Figure:
     def chart(self, titles: Titles) -> Chart:
         colour = None if self.colour is None else self.colour.ascending()
         data, notes = drawn(self.data, colour, self.panel)
-        data = dodged(data) if self.dodge else data
+        if self.dodge and self.position.labels is not None:
+            data = dodged(data)
         pen = Pen(data, self.position, self.value, self.row_height is not None)
         panels = 0 if self.panel is None else data["panel_order"].n_unique()
         columns, size = self._grid(panels)

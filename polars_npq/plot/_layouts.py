@@ -134,7 +134,6 @@ class Estimates:
             position=position,
             colour=combined(colours),
             panel=combined(panels),
-            dodge=colours == others,
         )
 
     def _in_rows(

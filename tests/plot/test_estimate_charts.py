@@ -136,6 +136,27 @@ def test_years_run_along_the_horizontal_axis():
     assert len(picture.marks("line")) == 2
 
 
+@pytest.mark.parametrize(
+    "time", [pl.col("year"), pl.date("year", 1, 1)], ids=["year", "date"]
+)
+def test_the_points_of_one_time_stand_one_above_another(time):
+    table = PEOPLE.npq.quantile_interval("food", 0.5, by=["arm", time])
+    picture = Picture(npq.plot.estimates(table))
+    x = [place(mark)[0] for mark in picture.marks("symbol")]
+    assert len(set(x)) == 4
+    assert x[:4] == x[4:]
+    assert {place(bar)[0] for bar in picture.marks("rule")} == set(x)
+
+
+def test_points_at_one_rank_stand_one_above_another():
+    twice = pl.concat([PEOPLE.with_columns(arm=pl.lit(arm)) for arm in "AB"])
+    table = twice.npq.fractile_means("food", "income", k=3, by="arm")
+    picture = Picture(npq.plot.fractiles(table, x_axis="rank"))
+    x = [place(mark)[0] for mark in picture.marks("symbol")]
+    assert len(set(x)) == 3
+    assert x[:3] == x[3:]
+
+
 def test_many_p_make_a_curve():
     table = PEOPLE.npq.rr_quantile("answer", DECILES, DESIGN, sample="arm")
     chart = npq.plot.estimates(table)
