@@ -29,7 +29,6 @@ _ROW_LABELS = {
     "ticks": False,
     "domain": False,
 }
-_BOTH_LIMITS = "isValid(datum.lower) && isValid(datum.upper)"
 _POINTS: list[marks.Mark] = [marks.bars, marks.open_ends, marks.points]
 
 
@@ -73,27 +72,40 @@ class Estimates:
         return self._in_rows(figure, groups, colours, panels)
 
     def curves(self, at: pl.Series, layout: Layout) -> Figure:
-        """Return the figure of lines over `at`. A few points are drawn as points too."""
+        """Return the figure of lines over `at`.
+
+        A curve of many points has a band. One of few has points with bars, since a
+        band would show limits between them, where nothing was estimated.
+        """
         position, places = measured(at.name, at.to_frame("position"))
         colours, panels = self._divided(layout, MOST_BANDS)
-        data = self.data.hstack(places)
         statistic = pl.lit(0) if self.parts is None else self.parts.codes
-        points = places.select(pl.col("position").n_unique().over(statistic))
-        few = (points["position"] < LEAST_FOR_A_CURVE).any()
-        band = partial(marks.band, where=_BOTH_LIMITS if few else None)
+        few = pl.col("position").n_unique().over(statistic) < LEAST_FOR_A_CURVE
+        data = self.data.hstack(places).with_columns(few=few)
+        long = data.remove("few")
+        drawn = self._level
+        if long.height:
+            drawn += [partial(marks.band, where="!datum.few")]
+        drawn += [marks.line]
+        if data["few"].any():
+            drawn += [
+                partial(marks.bars, where="datum.few"),
+                partial(marks.open_ends, only="few"),
+                partial(marks.points, where="datum.few"),
+            ]
         apart = self.parts in panels
         return Figure(
             self.title,
-            data if few else banded(data),
-            [*self._level, band, marks.line, *_POINTS * few],
+            banded(data, unless=pl.col("few")),
+            drawn,
             position,
             self.value,
             colour=combined(colours),
             panel=combined(panels),
             own_scales=apart,
             own_positions=apart,
-            dodge=few and bool(colours),
-            notes=[] if few else band_notes(data),
+            dodge=long.is_empty() and bool(colours),
+            notes=band_notes(long),
         )
 
     def categories(self, level: Key, layout: Layout) -> Figure:

@@ -154,16 +154,22 @@ def steps(pen: Pen, where: str) -> list[Any]:
     ]
 
 
-def open_ends(pen: Pen) -> list[Any]:
-    """Dot the way to the frame where a limit is null, lest the interval look short."""
-    known = pen.data.drop_nulls("estimate")
+def open_ends(pen: Pen, only: str | None = None) -> list[Any]:
+    """Dot the way to the frame where a limit is null, lest the interval look short.
+
+    `only` names a Boolean field, which picks the rows.
+    """
+    known, picked = pen.data.drop_nulls("estimate"), ""
+    if only is not None:
+        known = known.filter(only)
+        picked = f"datum.{only} && "
     edges = (0, "width") if pen.across == "x" else ("height", 0)
     layers = [
         pen.layer(
             "rule",
             "estimate",
             altair().value(edge),
-            where=f"!isValid(datum.{limit})",
+            where=f"{picked}!isValid(datum.{limit})",
             strokeDash=[2, 3],
             strokeWidth=1.25,
         )

@@ -72,7 +72,7 @@ def _thinned(data: pl.DataFrame, room: int) -> pl.DataFrame:
     return data.filter((stretch.is_first_distinct() | last).over(_SERIES))
 
 
-def banded(data: pl.DataFrame) -> pl.DataFrame:
-    """Keep the limits only of rows that have both, as a band needs."""
+def banded(data: pl.DataFrame, unless: pl.Expr | bool = False) -> pl.DataFrame:
+    """Keep the limits only of rows that have both, as a band needs, `unless` it has none."""
     both = pl.col("lower").is_not_null() & pl.col("upper").is_not_null()
-    return data.with_columns(pl.when(both).then(pl.col("lower", "upper")))
+    return data.with_columns(pl.when(both | unless).then(pl.col("lower", "upper")))

@@ -54,6 +54,21 @@ def test_each_curve_fills_its_panel_whatever_its_points():
     assert places[1][0] - places[0][0] > 200
 
 
+@pytest.mark.parametrize("p", [[0.1, 0.9], DECILES[:7]])
+def test_a_curve_of_few_points_has_bars_and_no_band(p):
+    table = PEOPLE.npq.estimate({"few": FOOD.quantile(p)}, by="arm")
+    picture = Picture(npq.plot.estimates(table))
+    drawn = [len(picture.marks(kind)) for kind in ("area", "symbol", "rule")]
+    assert drawn == [0, 2 * len(p), 4 * len(p)]
+    assert len({place(mark)[0] for mark in picture.marks("symbol")}) == len(p)
+
+
+def test_a_long_curve_keeps_its_band_beside_a_short_one():
+    curves = {"few": FOOD.quantile([0.1, 0.9]), "many": FOOD.quantile(DECILES)}
+    picture = Picture(npq.plot.estimates(PEOPLE.npq.estimate(curves)))
+    assert [len(picture.marks(kind)) for kind in ("area", "symbol")] == [1, 2]
+
+
 def test_a_null_limit_is_a_gap_in_the_band_or_a_dotted_line():
     def chart(p):
         with quietly():
