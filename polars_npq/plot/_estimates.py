@@ -106,15 +106,17 @@ def estimates(
     compared = "reference_value" in result.kind.values
     contrast = _contrast(result.fields) if compared else None
     figures = []
-    for point, part in _parts(table, points):
-        found = _estimates(read(part, result.kind), contrast, curve=point is not None)
+    for point, section in _sections(table, points):
+        laid_out = _estimates(
+            read(section, result.kind), contrast, curve=point is not None
+        )
         if point == "at":
-            figures.append(found.curves(part[point], layout))
+            figures.append(laid_out.curves(section[point], layout))
         elif point == "level":
-            level = replace(key(part[point]), name="")
-            figures.append(found.categories(level, layout))
+            level = replace(key(section[point]), name="")
+            figures.append(laid_out.categories(level, layout))
         else:
-            figures.append(found.figure(overlaid(layout, False)))
+            figures.append(laid_out.figure(overlaid(layout, False)))
     return stacked(figures, titles)
 
 
@@ -127,7 +129,7 @@ def _point_columns(table: pl.DataFrame) -> tuple[str, ...]:
     return tuple(name for name in ("at", "level") if name in between)
 
 
-def _parts(
+def _sections(
     table: pl.DataFrame, points: tuple[str, ...]
 ) -> list[tuple[str | None, pl.DataFrame]]:
     """Split a table into what can share axes, each with the column of its points.
@@ -152,29 +154,29 @@ def _parts(
 def _estimates(result: Result, contrast: _Contrast | None, *, curve: bool) -> Estimates:
     fields, groups = result.fields, result.keys
     value, data = measured("Estimate", result.estimates("estimate"))
-    heading, parts = "Estimates", None
+    heading, statistics = "Estimates", None
     if "statistic" in result.kind.index:
-        parts = replace(key(fields["statistic"]), name="")
-        if len(parts) == 1:
-            value, parts = replace(value, title=parts.labels[0]), None
+        statistics = replace(key(fields["statistic"]), name="")
+        if len(statistics) == 1:
+            value, statistics = replace(value, title=statistics.labels[0]), None
     if contrast is not None:
         sample = key(fields["sample"]) if "sample" in result.kind.index else None
         heading = f"{contrast.noun}s against the reference"
         named = contrast.noun
-        if parts is None:
+        if statistics is None:
             named = f"{contrast.noun} {contrast.preposition} {value.title}"
         if sample is not None and (groups or curve) and len(sample) == 1:
             # As a key, a lone sample would make a legend of one entry.
             own, reference = f"“{sample.labels[0]}”", _reference(fields["sample"])
             heading = f"{own} against {reference}"
             formula = f"{own} {contrast.operation} {reference}"
-            named = f"{named}: {formula}" if parts is None else formula
+            named = f"{named}: {formula}" if statistics is None else formula
         elif sample is not None:
             groups = [*groups, sample]
         value = replace(value, title=named)
         data = data.with_columns(level=pl.lit(contrast.level, pl.Float64))
     return Estimates(
-        f"{heading}, with confidence intervals", data, value, groups, parts
+        f"{heading}, with confidence intervals", data, value, groups, statistics
     )
 
 
@@ -199,10 +201,10 @@ def quantiles(result: Result, layout: Layout) -> Figure:
     value, data = measured(quantile_title(fields["p"]), data)
     title = "Quantiles, with confidence intervals"
     if len(p) < LEAST_FOR_A_CURVE:
-        found = Estimates(
+        laid_out = Estimates(
             title, data, value, groups + sample, p if len(p) > 1 else None
         )
-        return found.figure(overlaid(layout, True))
+        return laid_out.figure(overlaid(layout, True))
 
     inner, outer = (sample, groups) if tilted else (groups, [])
     overlay = overlaid(layout, count(inner) <= MOST_BANDS)

@@ -152,7 +152,7 @@ def stacked(figures: Sequence[Figure], titles: Titles) -> Chart:
         return figures[0].chart(titles)
     charts = [each.chart(replace(titles, title="")) for each in figures[:MOST_SERIES]]
     whole: Chart = altair().vconcat(*charts).resolve_scale(color="independent")
-    notes = [f"Only the first {MOST_SERIES} of {len(figures):,} parts are shown."]
+    notes = [f"Only the first {MOST_SERIES} of {len(figures):,} sections are shown."]
     title = figures[0].title if titles.title is None else titles.title
     whole.title = _heading(inert(title), notes * (len(figures) > MOST_SERIES))
     return whole

@@ -39,25 +39,25 @@ def band_notes(data: pl.DataFrame) -> list[str]:
 
 @dataclass(frozen=True)
 class Estimates:
-    """Estimates for `groups`. `parts` tells a group's own apart: its p or statistics."""
+    """Estimates for `groups`. `statistics` tells those of one group apart, by name or p."""
 
     title: str
     data: pl.DataFrame
     value: Axis
     groups: Sequence[Key]
-    parts: Key | None = None
+    statistics: Key | None = None
 
     @property
     def _level(self) -> list[marks.Mark]:
         return [marks.level] if "level" in self.data.columns else []
 
     def figure(self, overlay: bool) -> Figure:
-        """Return the figure, with the parts in colours if `overlay`, or else in panels."""
+        """Return the figure, with the statistics in colours if `overlay`, or else in panels."""
         drawn = [*self._level, *_POINTS]
         if "plain" in self.data.columns:
             drawn.append(marks.plain_points)
-        parts = [] if self.parts is None else [self.parts]
-        colours, panels = (parts, []) if overlay else ([], parts)
+        statistics = [] if self.statistics is None else [self.statistics]
+        colours, panels = (statistics, []) if overlay else ([], statistics)
         panels = [k.spelled_out() if k.name else k for k in panels]
         figure = Figure(
             self.title, self.data, drawn, Axis(""), self.value, own_scales=bool(panels)
@@ -79,7 +79,7 @@ class Estimates:
         """
         position, places = measured(at.name, at.to_frame("position"))
         colours, panels = self._divided(layout, MOST_BANDS)
-        statistic = pl.lit(0) if self.parts is None else self.parts.codes
+        statistic = pl.lit(0) if self.statistics is None else self.statistics.codes
         few = pl.col("position").n_unique().over(statistic) < LEAST_FOR_A_CURVE
         data = self.data.hstack(places).with_columns(few=few)
         long = data.remove("few")
@@ -93,7 +93,7 @@ class Estimates:
                 partial(marks.open_ends, only="few"),
                 partial(marks.points, where="datum.few"),
             ]
-        apart = self.parts in panels
+        apart = self.statistics in panels
         return Figure(
             self.title,
             banded(data, unless=pl.col("few")),
@@ -111,7 +111,7 @@ class Estimates:
     def categories(self, level: Key, layout: Layout) -> Figure:
         """Return the figure that has a row for each category."""
         colours, panels = self._divided(layout, _MOST_COLOURS)
-        drawn, apart = [*self._level, *_POINTS], self.parts in panels
+        drawn, apart = [*self._level, *_POINTS], self.statistics in panels
         figure = Figure(
             self.title, self.data, drawn, Axis(""), self.value, own_scales=apart
         )
@@ -119,15 +119,18 @@ class Estimates:
 
     def _divided(self, layout: Layout, most: int) -> tuple[list[Key], list[Key]]:
         """Return the keys of colours and of panels. Up to `most` groups may be colours."""
-        groups, parts = list(self.groups), [] if self.parts is None else [self.parts]
+        groups, statistics = (
+            list(self.groups),
+            [] if self.statistics is None else [self.statistics],
+        )
         if layout != "auto":
-            every = parts + groups
+            every = statistics + groups
             return (every, []) if overlaid(layout, False) else ([], every)
         if count(groups) <= most:
-            return groups, parts
+            return groups, statistics
         if len(groups[-1]) <= most:
-            return groups[-1:], parts + groups[:-1]
-        return [], parts + groups
+            return groups[-1:], statistics + groups[:-1]
+        return [], statistics + groups
 
     def _over_time(
         self, figure: Figure, time: Key, colours: list[Key], panels: list[Key]
