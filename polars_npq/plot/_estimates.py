@@ -37,6 +37,7 @@ _COMPARED_PAIR = replace(_COMPARED, index=("statistic",))
 _SEQUENTIAL = Kind("sequential_compare", ("p",), (*_COMPARED.values, "pvalue"))
 _STATISTICS = Kind("estimate", ("statistic",), ("estimate", *LIMITS))
 _SINGLE = Kind("rr_estimate", (), ("estimate", *LIMITS))
+_POINTS = ("at", "level")
 
 # Over imputations, the mean of the ratios is only near the ratio of the means.
 _POOLED_RATIO = 0.05
@@ -58,7 +59,8 @@ def estimates(
     compares the same two samples, the default titles name them.
 
     A curve of `estimate` or `compare` is a line with its band, and categories are the
-    rows of one panel. What cannot share axes is drawn one below another.
+    rows of one panel. What cannot share axes is drawn one below another. The
+    parts of a decomposition stand together, as three rows or three colours.
 
     Parameters
     ----------
@@ -70,7 +72,8 @@ def estimates(
         panel with a scale of its own. "auto" overlays p but not statistics, whose units
         may differ. For curves over p it is the groups that are overlaid or put in
         panels, and "auto" overlays up to three. For the curves and categories of
-        `estimate` and `compare`, it decides for both statistics and groups.
+        `estimate` and `compare`, it decides for both statistics and groups. Several
+        variables share a statistic's scale, unless it is "panels".
     title, x_title, y_title
         Text in place of the default. An empty string leaves the title out.
 
@@ -94,89 +97,131 @@ def estimates(
         names = {p: quantile_title(pl.Series([p])) for p in table["p"].unique()}
         in_words = pl.col("p").replace_strict(names, return_dtype=pl.String)
         table = table.with_columns(in_words).rename({"p": "statistic"})
-    points = _point_columns(table)
+    optional = _optional_columns(table)
     kinds = (TILTED, _QUANTILES, _COMPARED, _COMPARED_PAIR, _STATISTICS, _SINGLE)
-    kinds_with_points = [
-        replace(kind, index=kind.index + points) if "statistic" in kind.index else kind
-        for kind in kinds
-    ]
-    result = read(table, *kinds_with_points)
+    result = read(table, *(_widened(kind, optional) for kind in kinds))
     if result.kind in (TILTED, _QUANTILES):
         return quantiles(result, layout).chart(titles)
     compared = "reference_value" in result.kind.values
     contrast = _contrast(result.fields) if compared else None
-    figures = []
-    for point, section in _sections(table, points):
-        laid_out = _estimates(
-            read(section, result.kind), contrast, curve=point is not None
-        )
-        if point == "at":
-            figures.append(laid_out.curves(section[point], layout))
-        elif point == "level":
-            level = replace(key(section[point]), name="")
-            figures.append(laid_out.categories(level, layout))
-        else:
-            figures.append(laid_out.figure(overlaid(layout, False)))
+    figures = [
+        _figure(read(section, result.kind), point, contrast, layout)
+        for point, section in _sections(table, optional)
+    ]
     return stacked(figures, titles)
 
 
-def _point_columns(table: pl.DataFrame) -> tuple[str, ...]:
-    """Return the columns of curves' points. Elsewhere their names are the user's own."""
+def _optional_columns(table: pl.DataFrame) -> tuple[str, ...]:
+    """Return the columns that only some results of `estimate` and `compare` have.
+
+    They are known by their places. Elsewhere their names are the user's own.
+    """
     names = table.columns
     if not {"statistic", "estimate"} <= set(names):
         return ()
-    between = names[names.index("statistic") : names.index("estimate")]
-    return tuple(name for name in ("at", "level") if name in between)
+    place = names.index("statistic")
+    between = names[place : names.index("estimate")]
+    optional = [name for name in ("part", *_POINTS) if name in between]
+    if names[:place][-1:] == ["variable"] and table["variable"].dtype == pl.String:
+        optional.insert(0, "variable")
+    return tuple(optional)
+
+
+def _widened(kind: Kind, optional: tuple[str, ...]) -> Kind:
+    if "statistic" not in kind.index:
+        return kind
+    return replace(kind, index=kind.index + optional)
 
 
 def _sections(
-    table: pl.DataFrame, points: tuple[str, ...]
+    table: pl.DataFrame, optional: tuple[str, ...]
 ) -> list[tuple[str | None, pl.DataFrame]]:
     """Split a table into what can share axes, each with the column of its points.
 
     Those are the single statistics, the curves over numbers, and each set of categories.
     """
+    points = [name for name in _POINTS if name in optional]
     if not points or table.is_empty():
         return [(None, table)]
-    # Polars reads a text file's empty category as null, so ask the whole statistic.
+    curve = ["variable", "statistic"] if "variable" in optional else ["statistic"]
+    # Polars reads a text file's empty category as null, so ask the whole curve.
     point = pl.coalesce(
-        pl.when(pl.col(name).count().over("statistic") > 0).then(pl.lit(name))
+        pl.when(pl.col(name).count().over(curve) > 0).then(pl.lit(name))
         for name in points
     )
     axes = [table.select(point).to_series()]
     if "level" in points:
         level = pl.col("level").cast(pl.String).unique().sort().implode()
-        axes.append(table.select(level.over("statistic")).to_series())
+        axes.append(table.select(level.over(curve)).to_series())
     codes, first = numbered(axes)
     return [(axes[0][row], table.filter(codes == j)) for j, row in enumerate(first)]
 
 
-def _estimates(result: Result, contrast: _Contrast | None, *, curve: bool) -> Estimates:
-    fields, groups = result.fields, result.keys
-    value, data = measured("Estimate", result.estimates("estimate"))
-    heading, statistics = "Estimates", None
-    if "statistic" in result.kind.index:
-        statistics = replace(key(fields["statistic"]), name="")
-        if len(statistics) == 1:
-            value, statistics = replace(value, title=statistics.labels[0]), None
+def _figure(
+    section: Result, point: str | None, contrast: _Contrast | None, layout: Layout
+) -> Figure:
+    """Return the figure of a section, whose points are in the column `point`."""
+    laid_out = _estimates(section, layout)
     if contrast is not None:
-        sample = key(fields["sample"]) if "sample" in result.kind.index else None
-        heading = f"{contrast.noun}s against the reference"
-        named = contrast.noun
-        if statistics is None:
-            named = f"{contrast.noun} {contrast.preposition} {value.title}"
-        if sample is not None and (groups or curve) and len(sample) == 1:
+        laid_out = _compared(laid_out, section, contrast, curve=point is not None)
+    if point == "at":
+        return laid_out.curves(section.fields[point], layout)
+    if point == "level":
+        return laid_out.categories(_unnamed(section.fields[point]), layout)
+    return laid_out.figure(overlaid(layout, False))
+
+
+def _unnamed(column: pl.Series) -> Key:
+    return replace(key(column), name="")
+
+
+def _estimates(result: Result, layout: Layout) -> Estimates:
+    fields, index, groups = result.fields, result.kind.index, result.keys
+    value, data = measured("Estimate", result.estimates("estimate"))
+    names = [_unnamed(fields["statistic"])] if "statistic" in index else []
+    if "variable" in index:
+        # The questions of a battery are compared, so they share a scale by default.
+        variable = _unnamed(fields["variable"])
+        if layout == "panels" or len(variable) == 1:
+            names = [variable, *names]
+        else:
+            groups = [variable, *groups]
+    statistics = combined(names)
+    if statistics is not None and len(statistics) == 1:
+        value = replace(value, title=statistics.labels[0])
+        statistics = None
+    title = "Estimates, with confidence intervals"
+    return Estimates(title, data, value, groups, statistics)
+
+
+def _compared(
+    plain: Estimates, result: Result, contrast: _Contrast, *, curve: bool
+) -> Estimates:
+    """Add a comparison's samples, its parts, its titles and the line of no difference."""
+    fields, index, groups = result.fields, result.kind.index, list(plain.groups)
+    parts = [_unnamed(fields["part"])] if "part" in index else []
+    heading = f"{contrast.noun}s against the reference"
+    named = contrast.noun
+    if plain.statistics is None:
+        named = f"{contrast.noun} {contrast.preposition} {plain.value.title}"
+    if "sample" in index:
+        sample = key(fields["sample"])
+        if len(sample) == 1 and (groups or parts or curve):
             # As a key, a lone sample would make a legend of one entry.
-            own, reference = f"“{sample.labels[0]}”", _reference(fields["sample"])
-            heading = f"{own} against {reference}"
-            formula = f"{own} {contrast.operation} {reference}"
-            named = f"{named}: {formula}" if statistics is None else formula
-        elif sample is not None:
-            groups = [*groups, sample]
-        value = replace(value, title=named)
-        data = data.with_columns(level=pl.lit(contrast.level, pl.Float64))
-    return Estimates(
-        f"{heading}, with confidence intervals", data, value, groups, statistics
+            label = f"“{sample.labels[0]}”"
+            reference = _reference(fields["sample"])
+            heading = f"{label} against {reference}"
+            formula = f"{label} {contrast.operation} {reference}"
+            named = f"{named}: {formula}" if plain.statistics is None else formula
+        else:
+            groups.append(sample)
+    return replace(
+        plain,
+        title=f"{heading}, with confidence intervals",
+        data=plain.data.with_columns(level=pl.lit(contrast.level, pl.Float64)),
+        value=replace(plain.value, title=named),
+        # The last key is the one that gets the colours.
+        groups=groups + parts,
     )
 
 

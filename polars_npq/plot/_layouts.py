@@ -126,11 +126,8 @@ class Estimates:
         if layout != "auto":
             every = statistics + groups
             return (every, []) if overlaid(layout, False) else ([], every)
-        if count(groups) <= most:
-            return groups, statistics
-        if len(groups[-1]) <= most:
-            return groups[-1:], statistics + groups[:-1]
-        return [], statistics + groups
+        colours, rest = _coloured(groups, most)
+        return colours, statistics + rest
 
     def _over_time(
         self, figure: Figure, time: Key, colours: list[Key], panels: list[Key]
@@ -138,10 +135,11 @@ class Estimates:
         others = [group for group in self.groups if group is not time]
         assert time.values is not None
         position, places = measured(time.name, time.values.to_frame("position"))
-        if colours or count(others) > _MOST_COLOURS:
+        if colours:
             panels = others + panels
         else:
-            colours = others
+            colours, rest = _coloured(others, _MOST_COLOURS)
+            panels = rest + panels
         return replace(
             figure,
             data=self.data.hstack(places),
@@ -176,6 +174,15 @@ class Estimates:
             dodge=bool(colours),
             notes=notes * (len(labels) > _MOST_LINES),
         )
+
+
+def _coloured(groups: list[Key], most: int) -> tuple[list[Key], list[Key]]:
+    """Return the keys that make up to `most` colours, all or the last, and the rest."""
+    if count(groups) <= most:
+        return groups, []
+    if len(groups[-1]) <= most:
+        return groups[-1:], groups[:-1]
+    return [], groups
 
 
 def _is_time(key: Key) -> bool:

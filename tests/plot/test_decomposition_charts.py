@@ -1,0 +1,99 @@
+"""Charts of results that have the column `part` or `variable`."""
+
+import polars as pl
+import pytest
+
+import polars_npq as npq
+from tests.plot.drawing import DECILES, PEOPLE, Picture, rows_of
+from tests.shapes import PARTS, decomposed, of_variables
+
+pytest.importorskip("altair")
+
+
+def mean(y):
+    return {"mean": y.mean()}
+
+
+def quantiles(y):
+    return {"quantile": y.quantile(DECILES)}
+
+
+def test_the_parts_of_one_gap_are_rows():
+    table = decomposed(PEOPLE, mean, "food", "arm")
+    chart = npq.plot.estimates(table)
+    assert rows_of(chart)["estimate"].equals(table["estimate"])
+    assert set(rows_of(chart)["level"]) == {0}
+    picture = Picture(chart)
+    assert picture.texts("axis-label")[-3:] == PARTS
+    assert picture.texts("axis-title") == [
+        "Difference in mean: “B” minus the reference"
+    ]
+
+
+@pytest.mark.parametrize(
+    ("report", "sample", "by", "panels"),
+    [
+        (mean, "region", None, 0),
+        (mean, "arm", "region", 0),
+        (mean, "region", 1970 + pl.col("age") % 3, 3),
+        (quantiles, "arm", None, 0),
+        (quantiles, "region", None, 3),
+    ],
+)
+def test_otherwise_the_parts_are_the_colours(report, sample, by, panels):
+    table = decomposed(PEOPLE, report, "food", sample, by=by)
+    rows = rows_of(npq.plot.estimates(table))
+    assert rows["colour"].unique(maintain_order=True).to_list() == PARTS
+    assert (rows["panel"].n_unique() if "panel" in rows else 0) == panels
+    assert sorted(rows.select("colour", "estimate", "lower", "upper").rows()) == sorted(
+        table.select("part", "estimate", "lower", "upper").rows()
+    )
+
+
+def test_a_decomposed_curve_has_a_band_for_each_part():
+    picture = Picture(npq.plot.estimates(decomposed(PEOPLE, quantiles, "food", "arm")))
+    assert [len(picture.marks(kind)) for kind in ("line", "area")] == [3, 3]
+    assert picture.texts("legend-label") == PARTS
+
+
+def test_a_key_may_be_called_part():
+    table = PEOPLE.npq.compare(
+        mean(npq.of("food")), "arm", by=pl.col("region").alias("part")
+    )
+    assert Picture(npq.plot.estimates(table)).texts("axis-title")[-1] == "part"
+
+
+def test_variables_are_rows_on_one_scale_or_else_panels():
+    table = of_variables(
+        {
+            y: PEOPLE.npq.estimate(mean(npq.of(y)), by="arm", margins=True)
+            for y in ("income", "food")
+        }
+    )
+    picture = Picture(npq.plot.estimates(table))
+    assert picture.texts("axis-label")[-2:] == ["income", "food"]
+    assert picture.texts("legend-label") == ["A", "B", "All"]
+    rows = rows_of(npq.plot.estimates(table, layout="panels"))
+    assert rows["panel"].to_list() == ["income, mean"] * 3 + ["food, mean"] * 3
+
+
+def test_variables_with_other_categories_get_other_axes():
+    table = of_variables(
+        {
+            y: PEOPLE.npq.estimate({"share": npq.of(y).proportions()})
+            for y in ("arm", "region")
+        }
+    )
+    chart = npq.plot.estimates(table)
+    assert [rows_of(section).height for section in chart.vconcat] == [2, 4]
+    assert Picture(chart).texts("axis-title") == ["arm, share", "region, share"]
+
+
+def test_several_variables_may_be_decomposed():
+    table = of_variables(
+        {y: decomposed(PEOPLE, quantiles, y, "arm") for y in ("income", "food")}
+    )
+    rows = rows_of(npq.plot.estimates(table))
+    assert rows.select("panel", "colour").unique(maintain_order=True).rows() == [
+        (y, part) for y in ("income", "food") for part in PARTS
+    ]
