@@ -115,13 +115,17 @@ def points(pen: Pen, where: str | None = None, **style: Any) -> list[Any]:
 
 def bars(pen: Pen, where: str = "true") -> list[Any]:
     """Draw a bar from the estimate to each limit that there is."""
+    style: dict[str, Any] = {"strokeWidth": 1.5}
+    if "colour" in pen.data.columns and "shift" not in pen.data.columns:
+        # Bars of several colours lie on one another, and each must show through.
+        style = {"strokeWidth": 2.5, "opacity": 0.5}
     return [
         pen.layer(
             "rule",
             "estimate",
             limit,
             where=f"{where} && isValid(datum.{limit})",
-            strokeWidth=1.5,
+            **style,
         )
         for limit in ("lower", "upper")
     ]
