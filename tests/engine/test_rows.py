@@ -39,10 +39,10 @@ def summed(batch):
     ],
 )
 def test_deferred_columns_come_and_go_alike_in_every_form(form, view, read, want):
-    parts = [pl.col("a"), pl.col("b")]
+    members = [pl.col("a"), pl.col("b")]
     inputs = {
         "y": Input(None, "finite"),
-        "many": Input(pl.struct(parts), "deferred", several=True, parts=parts),
+        "many": Input(pl.struct(members), "deferred", several=True, members=members),
     }
 
     def kernel(rows):

@@ -204,7 +204,7 @@ def _by_private_name(
     """Return the inputs' columns. A deferred input has one for each that it packs."""
     private: dict[str, pl.Expr] = {}
     for key, item in inputs.items():
-        if unpacked := each_column(frame, item.parts):
+        if unpacked := each_column(frame, item.members):
             private |= {slot(f"{key}.{i}"): expr for i, expr in enumerate(unpacked)}
         else:
             private[slot(key)] = exprs[key]

@@ -13,8 +13,13 @@ import polars as pl
 
 from polars_npq._base.threads import in_slices
 from polars_npq._base.types import Array
-from polars_npq._engine.frames.doubts import SAS_ZERO, Doubts, has_sas_zero, mend_zeros
 from polars_npq._engine.frames.keys import Dictionary
+from polars_npq._engine.frames.suspect_values import (
+    SAS_ZERO,
+    ReadWarnings,
+    has_sas_zero,
+    mend_zeros,
+)
 from polars_npq._engine.spec.dtypes import ORDER_ONLY, check_dtype, comparable
 from polars_npq._engine.spec.spec import Dtypes, Input, Support, fields_of, is_stepped
 from polars_npq._engine.spec.text import quoted
@@ -81,7 +86,7 @@ class Reader:
         self.label_inputs = [key for key, i in inputs.items() if i.kind == "label"]
         # What `Batch.widened` must make of a narrow batch's columns.
         self.dtypes = {v.key: v.wide for v in self._variables} | {WEIGHT: np.float64}
-        self.doubts = Doubts()
+        self.warnings = ReadWarnings()
 
     def read(
         self, frame: pl.DataFrame, group: Array, labels: Mapping[str, Dictionary]
@@ -114,7 +119,7 @@ class Reader:
         def read(span: slice) -> _Slice:
             keep = None if present is None else present[span]
             batch = _sliced(columns, group, span, keep)
-            return _checked(columns, batch, keep, self.doubts)
+            return _checked(columns, batch, keep, self.warnings)
 
         slices = in_slices(read, len(group), size or max(len(group), 1))
         for part in slices:
@@ -153,7 +158,9 @@ class Reader:
             None if present is None else np.flatnonzero(present.to_numpy()),
         )
         batch = Batch({**batch.columns, name: many}, batch.group)
-        part = _checked(columns, batch, present, self.doubts, many if weighs else None)
+        part = _checked(
+            columns, batch, present, self.warnings, many if weighs else None
+        )
         if part.fault:
             raise ValueError(part.fault)
         return _with_counts(part.batch).widened(self.dtypes)
@@ -250,7 +257,7 @@ def _checked(
     columns: Sequence[tuple[_InputArray, pl.Series]],
     batch: Batch,
     present: pl.Series | None,
-    doubts: Doubts,
+    warnings: ReadWarnings,
     other_weights: Deferred | None = None,
 ) -> _Slice:
     """Leave out the rows with a NaN or no weight, and look for values not allowed."""
@@ -260,7 +267,7 @@ def _checked(
         ends = _ends(values, v)
         has_nan = np.isnan(ends).any()
         if v.kind != "count" and has_sas_zero(values, ends):
-            doubts.add(f'column "{v.name}" has {SAS_ZERO:.2g}; {mend_zeros(v.name)}')
+            warnings.add(f'column "{v.name}" has {SAS_ZERO:.2g}; {mend_zeros(v.name)}')
         if has_nan and v.kind not in _NEVER_LEFT_OUT:
             masks.append(~np.isnan(values))
         if v.kind in ("weight", "count") and not (ends > 0).all():
@@ -355,7 +362,9 @@ def _variables(
                     constant=spec.constant,
                 )
             full_key = f"{key}.{index}" if spec.several else key
-            source, inner = (slot(full_key), None) if spec.parts else (slot(key), field)
+            source, inner = (
+                (slot(full_key), None) if spec.members else (slot(key), field)
+            )
             yield _InputArray(
                 full_key, source, inner, name, part, spec.kind, spec.support
             )

@@ -222,7 +222,7 @@ class TypedSpec:
         return rows_at(groups.keys, owner).rename(dict(self.keys)).hstack(result)
 
     def warn(self, rows: Rows, groups: Dictionary | None) -> None:
-        self.warner.issue(dict.fromkeys(self.reader.doubts.take(), 0), None)
+        self.warner.issue(dict.fromkeys(self.reader.warnings.take(), 0), None)
         if rows.context.warnings:
             keys = None if groups is None else groups.keys.rename(dict(self.keys))
             self.warner.issue(rows.context.warnings, keys)

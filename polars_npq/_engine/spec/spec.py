@@ -73,7 +73,7 @@ class Input:
     # It is one number, which also takes that input's precision.
     constant: bool = False
     # For `deferred`: the expressions that `expr` packs, so that each is read by itself.
-    parts: Sequence[pl.Expr] = ()
+    members: Sequence[pl.Expr] = ()
     # For `deferred`: they are whole weights, so a row of zero weight may count in them.
     weighs: bool = False
     # Expressions within `expr` that must be one column each, with their names in an error.

@@ -270,12 +270,12 @@ def design_inputs(
         raise ValueError("weights cannot go with survey, which has weights of its own")
     inputs |= weight_input(_weights(survey))
     if survey.replicates is not None:
-        parts = columns("replicates", survey.replicates)
+        members = columns("replicates", survey.replicates)
         replicates = Input(
-            pl.struct(parts),
+            pl.struct(members),
             "deferred",
             several=True,
-            parts=parts,
+            members=members,
             weighs=not survey.replicate_factors,
         )
         return inputs | {REPLICATES: replicates}

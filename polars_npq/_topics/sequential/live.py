@@ -79,8 +79,8 @@ class SequentialQuantile:
             batch, _ = reader.read(
                 series.to_frame(slot("y")), one_group(len(series)), {}
             )
-            for doubt in reader.doubts.take():
-                warnings.warn(f"SequentialQuantile: {doubt}", NpqWarning, stacklevel=2)
+            for text in reader.warnings.take():
+                warnings.warn(f"SequentialQuantile: {text}", NpqWarning, stacklevel=2)
             with np.errstate(all="ignore"):
                 self._monitor.feed(batch["y"], batch.group)
         return bool(self._monitor.stopped[0])

@@ -28,7 +28,7 @@ def mend_zeros(name: str) -> str:
     )
 
 
-class Doubts:
+class ReadWarnings:
     """Reasons to warn that turn up as rows are read, kept until the call reports them."""
 
     def __init__(self, *, on_worker: bool = False) -> None:
@@ -50,5 +50,5 @@ class Doubts:
         return sorted(taken.copy())
 
 
-def _on_worker() -> Doubts:
-    return Doubts(on_worker=True)
+def _on_worker() -> ReadWarnings:
+    return ReadWarnings(on_worker=True)
