@@ -29,24 +29,27 @@ def mend_zeros(name: str) -> str:
 
 
 class ReadWarnings:
-    """Reasons to warn that turn up as rows are read, kept until the call reports them."""
+    """Warnings that turn up as rows are read, kept until the call issues them."""
 
     def __init__(self, *, on_worker: bool = False) -> None:
         self._on_worker = on_worker
-        self._reasons: dict[str, None] = {}
+        self._texts: dict[str, None] = {}
 
     def __reduce__(self) -> tuple[object, tuple[()]]:
+        """Let a copy that is sent to a worker know that it is one."""
         return _on_worker, ()
 
-    def add(self, reason: str) -> None:
-        if self._on_worker and reason not in self._reasons:
+    def add(self, text: str) -> None:
+        if self._on_worker and text not in self._texts:
             # A worker sends back only its summary, so it must speak for itself.
-            warnings.warn(reason, NpqWarning, stacklevel=1)
-        self._reasons[reason] = None
+            warnings.warn(text, NpqWarning, stacklevel=1)
+        self._texts[text] = None
 
     def take(self) -> list[str]:
-        """Return the reasons so far, and forget them."""
-        taken, self._reasons = self._reasons, {}
+        """Return the warnings so far, and forget them."""
+        taken = self._texts
+        self._texts = {}
+        # Another thread may still be adding to the old one.
         return sorted(taken.copy())
 
 
