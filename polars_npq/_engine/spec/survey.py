@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Literal, TypeAlias
@@ -20,6 +20,7 @@ from polars_npq._engine.spec.spec import (
     Columns,
     Dtypes,
     Input,
+    PriorRun,
     aligned,
     column,
     columns,
@@ -140,48 +141,58 @@ class Survey:
     base_weights: Column | None = None
 
     def __post_init__(self) -> None:
+        # Reading the columns checks them.
         _weights(self)
         structure = _structure(self)
         _check_calibration(self)
         checks.choice("lonely", self.lonely, Lonely)
         if self.df is not None and self.df != np.inf:
             checks.positive("df", self.df)
-        if not 0 <= checks.number("fay", self.fay) < 1:
-            raise ValueError(f"fay must be at least 0 and below 1; got {self.fay!r}")
-        if self.fay and (self.replicate_method != "brr" or self.scale is not None):
-            raise ValueError('fay needs replicate_method="brr", and no scale')
-        if (self.replicate_strata is not None) != (self.replicate_method == "jkn") and (
-            self.scale is None or self.replicate_strata is not None
-        ):
-            raise ValueError(
-                'replicate_method="jkn" and replicate_strata, the stratum of each '
-                "replicate, need each other"
-            )
+        _check_method_options(self)
         factors = checks.flag("replicate_factors", self.replicate_factors)
-        if self.replicates is None:
-            if self.replicate_method is not None or self.scale is not None or factors:
-                raise ValueError(
-                    "replicate_method, replicate_factors and scale need replicates"
-                )
-            return
-        if self.weights is None and not factors:
-            raise ValueError("replicates need weights, the full sample's own; got none")
-        if structure:
-            given = dict.fromkeys(field.split(".")[0] for field in structure)
+        if self.replicates is not None:
+            _check_replicates(self, structure)
+        elif self.replicate_method is not None or self.scale is not None or factors:
             raise ValueError(
-                f"replicates cannot go with {' and '.join(given)}: replicate weights "
-                "carry the whole design, so pass one or the other"
+                "replicate_method, replicate_factors and scale need replicates"
             )
-        if not columns("replicates", self.replicates):
-            raise ValueError("replicates must name at least two columns; got none")
-        if self.replicate_method is not None or self.scale is None:
-            checks.choice("replicate_method", self.replicate_method, ReplicateMethod)
-        if self.scale is not None:
-            scales = [
-                checks.number("scale", s) for s in checks.listed("scale", self.scale)
-            ]
-            if min(scales) < 0 or max(scales) == 0:
-                raise ValueError(f"scale must be positive; got {self.scale!r}")
+
+
+def _check_method_options(survey: Survey) -> None:
+    """Check the arguments that belong to one replicate method."""
+    method = survey.replicate_method
+    if not 0 <= checks.number("fay", survey.fay) < 1:
+        raise ValueError(f"fay must be at least 0 and below 1; got {survey.fay!r}")
+    if survey.fay and (method != "brr" or survey.scale is not None):
+        raise ValueError('fay needs replicate_method="brr", and no scale')
+    has_strata = survey.replicate_strata is not None
+    # The strata serve only to find the scale.
+    needs_strata = method == "jkn" and survey.scale is None
+    if (has_strata and method != "jkn") or (needs_strata and not has_strata):
+        raise ValueError(
+            'replicate_method="jkn" and replicate_strata, the stratum of each '
+            "replicate, need each other"
+        )
+
+
+def _check_replicates(survey: Survey, structure: Mapping[str, pl.Expr]) -> None:
+    if survey.weights is None and not survey.replicate_factors:
+        raise ValueError("replicates need weights, the full sample's own; got none")
+    if structure:
+        given = dict.fromkeys(map(_argument_of, structure))
+        raise ValueError(
+            f"replicates cannot go with {' and '.join(given)}: replicate weights "
+            "carry the whole design, so pass one or the other"
+        )
+    if not columns("replicates", survey.replicates):
+        raise ValueError("replicates must name at least two columns; got none")
+    if survey.replicate_method is not None or survey.scale is None:
+        checks.choice("replicate_method", survey.replicate_method, ReplicateMethod)
+    if survey.scale is not None:
+        listed = checks.listed("scale", survey.scale)
+        scales = [checks.number("scale", scale) for scale in listed]
+        if min(scales) < 0 or max(scales) == 0:
+            raise ValueError(f"scale must be positive; got {survey.scale!r}")
 
 
 def _check_calibration(survey: Survey) -> None:
@@ -208,8 +219,10 @@ def _weights(survey: Survey) -> pl.Expr:
     return pl.lit(1) if survey.weights is None else column("weights", survey.weights)
 
 
-def _sizes(argument: str, value: Sizes) -> list[pl.Expr]:
+def _sizes(argument: str, value: Sizes | None) -> list[pl.Expr]:
     """Return a correction's expressions, one for each stage."""
+    if value is None:
+        return []
     return [
         pl.lit(checks.number(argument, size)).alias(argument)
         if checks.is_number(size)
@@ -220,30 +233,40 @@ def _sizes(argument: str, value: Sizes) -> list[pl.Expr]:
 
 def _structure(survey: Survey, imputation: Column | None = None) -> dict[str, pl.Expr]:
     """Return the design's columns, by their fields in `SurveyDesign.columns`."""
-    readers = {"strata": columns, "cluster": columns, "fpc": _sizes, "fraction": _sizes}
-    by_stage = {
-        name: [] if (given := getattr(survey, name)) is None else read(name, given)
-        for name, read in readers.items()
-    }
-    if by_stage["fpc"] and by_stage["fraction"]:
+    strata = [] if survey.strata is None else columns("strata", survey.strata)
+    clusters = [] if survey.cluster is None else columns("cluster", survey.cluster)
+    fpc = _sizes("fpc", survey.fpc)
+    fraction = _sizes("fraction", survey.fraction)
+    if fpc and fraction:
         raise ValueError("fpc and fraction say the same thing; pass one or the other")
-    corrected = len(by_stage["fpc"] or by_stage["fraction"])
-    if corrected > (stages := max(len(by_stage["cluster"]), 1)):
+    n_corrected = len(fpc or fraction)
+    n_stages = max(len(clusters), 1)
+    if n_corrected > n_stages:
         raise ValueError(
-            f"{'fpc' if by_stage['fpc'] else 'fraction'} must have at most one column for "
-            f"each of the {stages} stage(s) of cluster; got {corrected}"
+            f"{'fpc' if fpc else 'fraction'} must have at most one column for "
+            f"each of the {n_stages} stage(s) of cluster; got {n_corrected}"
         )
-    # The stages after the first without a correction add no variance.
-    del by_stage["cluster"][corrected + 1 :]
+    by_argument = {
+        "strata": strata,
+        # The stages after the first without a correction add no variance.
+        "cluster": clusters[: n_corrected + 1],
+        "fpc": fpc,
+        "fraction": fraction,
+    }
     fields = {
-        f"{name}.{index}": expr
-        for name, exprs in by_stage.items()
+        f"{argument}.{index}": expr
+        for argument, exprs in by_argument.items()
         for index, expr in enumerate(exprs)
     }
     if imputation is not None and survey.replicates is None:
         # It comes last, so that a cluster's labels lie together.
         fields[IMPUTATION_FIELD] = column(IMPUTATION_FIELD, imputation)
     return fields
+
+
+def _argument_of(field: str) -> str:
+    """Return the argument that a field of `_structure` comes from."""
+    return field.partition(".")[0]
 
 
 def design_inputs(
@@ -270,15 +293,29 @@ def design_inputs(
         raise ValueError("weights cannot go with survey, which has weights of its own")
     inputs |= weight_input(_weights(survey))
     if survey.replicates is not None:
-        members = columns("replicates", survey.replicates)
-        replicates = Input(
-            pl.struct(members),
-            "deferred",
-            several=True,
-            members=members,
-            weighs=not survey.replicate_factors,
-        )
-        return inputs | {REPLICATES: replicates}
+        return inputs | {REPLICATES: _replicates_input(survey)}
+    inputs[DESIGN] = _design_label(survey, counts, imputation)
+    if survey.calibrated_on is not None:
+        prior = _calibration_prior(survey, inputs, imputation)
+        inputs[DESIGN] = replace(inputs[DESIGN], prior=prior)
+    return inputs
+
+
+def _replicates_input(survey: Survey) -> Input:
+    members = columns("replicates", survey.replicates)
+    return Input(
+        pl.struct(members),
+        "deferred",
+        several=True,
+        members=members,
+        weighs=not survey.replicate_factors,
+    )
+
+
+def _design_label(
+    survey: Survey, counts: Column | None, imputation: Column | None
+) -> Input:
+    """Return the label that places each row in the design, as `SurveyDesign` describes."""
     structure = _structure(survey, imputation)
     # With the weights beside it, a lone column is checked under its own name too.
     weight, *exprs = aligned([_weights(survey), *structure.values()])
@@ -288,30 +325,42 @@ def design_inputs(
         weighed = (weight != 0) & weight.is_not_nan()
         fields.append(weighed.fill_null(False).alias(WEIGHED))
     if counts is not None:
-        # Rows in no domain are part of the design too, as often as they are counted.
+        # Rows in no domain belong to the design too, as often as they are counted.
         repeats = column("counts", counts).cast(pl.Float64).fill_nan(None).fill_null(0)
-        fields.append(
-            (repeats if survey.cluster is None else repeats > 0).alias(COUNTS)
-        )
-    singles = [(f"each entry of {k.split('.')[0]}", e) for k, e in structure.items()]
-    inputs[DESIGN] = Input(pl.struct(fields or [pl.lit(0)]), "label", singles=singles)
-    if survey.calibrated_on is None:
-        return inputs
-    design = {key: item for key, item in inputs.items() if key != "where"}
+        if survey.cluster is not None:
+            # A cluster counts once, however many observations it has.
+            repeats = repeats > 0
+        fields.append(repeats.alias(COUNTS))
+    singles = [
+        (f"each entry of {_argument_of(field)}", expr)
+        for field, expr in structure.items()
+    ]
+    # A Struct must have a field.
+    return Input(pl.struct(fields or [pl.lit(0)]), "label", singles=singles)
+
+
+def _calibration_prior(
+    survey: Survey, inputs: Mapping[str, Input], imputation: Column | None
+) -> Callable[[pl.LazyFrame], PriorRun]:
+    """Return what makes the run over the whole sample, which `where` does not narrow."""
+    whole = {key: item for key, item in inputs.items() if key != "where"}
     if survey.base_weights is not None:
-        design[BASE_WEIGHTS] = Input(
-            column(BASE_WEIGHTS, survey.base_weights), "sparse"
-        )
+        whole[BASE_WEIGHTS] = Input(column(BASE_WEIGHTS, survey.base_weights), "sparse")
     on = columns("calibrated_on", survey.calibrated_on)
-    prior = partial(calibration_run, on, design, _described(survey, imputation))
-    return inputs | {DESIGN: replace(inputs[DESIGN], prior=prior)}
+    return partial(calibration_run, on, whole, _described(survey, imputation))
 
 
 def _described(survey: Survey, imputation: Column | None) -> SurveyDesign:
     """Return the design for the kernels, but for its replicates."""
     names = {name: shown(expr) for name, expr in _structure(survey, imputation).items()}
-    weighted, calibrated = survey.weights is not None, survey.calibrated_on is not None
-    return SurveyDesign(names, survey.lonely, survey.df, None, weighted, calibrated)
+    return SurveyDesign(
+        columns=names,
+        lonely=survey.lonely,
+        df=survey.df,
+        replication=None,
+        weighted=survey.weights is not None,
+        calibrated=survey.calibrated_on is not None,
+    )
 
 
 def sampling_of(
@@ -321,30 +370,34 @@ def sampling_of(
     if survey is None:
         return None
     sampling = _described(survey, imputation)
-    fields = fields_of(dtypes[DESIGN if survey.replicates is None else REPLICATES])
-    assert survey.replicates is not None or (IMPUTATION_FIELD in fields) == (
-        IMPUTATION_FIELD in sampling.columns
-    )
-    for field, name in sampling.columns.items():
-        if field.startswith(("fpc", "fraction")):
-            if fields[field] in TEXT:
-                raise TypeError(
-                    f'column "{name}" must be numeric, but is text; give every row a '
-                    f'number, and pass pl.col("{name}").cast(pl.String).cast(pl.Float64)'
-                )
-            check_dtype(Input(None, "finite"), name, fields[field])
-    replication = None
     if survey.replicates is not None:
         replication = Replication(
-            _replicate_scale(survey, list(fields)),
+            _replicate_scale(survey, list(fields_of(dtypes[REPLICATES]))),
             survey.replicate_factors,
             survey.replicate_method,
             perturbs=survey.replicate_method == "sdr" or survey.fay > 0,
         )
-    return replace(sampling, replication=replication)
+        return replace(sampling, replication=replication)
+    fields = fields_of(dtypes[DESIGN])
+    # `design_inputs` must have been given the same `imputation`.
+    assert (IMPUTATION_FIELD in fields) == (IMPUTATION_FIELD in sampling.columns)
+    for field, name in sampling.columns.items():
+        if _argument_of(field) in ("fpc", "fraction"):
+            _check_correction(name, fields[field])
+    return sampling
+
+
+def _check_correction(name: str, dtype: pl.DataType) -> None:
+    if dtype in TEXT:
+        raise TypeError(
+            f'column "{name}" must be numeric, but is text; give every row a '
+            f'number, and pass pl.col("{name}").cast(pl.String).cast(pl.Float64)'
+        )
+    check_dtype(Input(None, "finite"), name, dtype)
 
 
 def _replicate_scale(survey: Survey, names: list[str]) -> Array:
+    """Return each replicate's factor in Σ scale·(its estimate − the estimate)²."""
     count = len(names)
     if count < 2:
         raise ValueError(f"replicates must name at least two columns; got {names}")
@@ -353,33 +406,40 @@ def _replicate_scale(survey: Survey, names: list[str]) -> Array:
         raise ValueError(
             f'replicates must not include the main weights; leave out "{weights}"'
         )
-    if survey.scale is None and survey.replicate_strata is not None:
-        strata = checks.listed("replicate_strata", survey.replicate_strata)
-        if len(strata) != count:
+    if survey.scale is not None:
+        scale = np.array(survey.scale, dtype=np.float64)
+        if scale.ndim and len(scale) != count:
             raise ValueError(
-                f"replicate_strata must list a stratum for each of the {count} replicates; "
-                f"got {len(strata)}"
+                f"scale must be one number, or one for each of the {count} replicates; "
+                f"got {len(scale)}"
             )
-        sizes = Counter(strata)
-        for lone in (stratum for stratum, size in sizes.items() if size == 1):
-            raise ValueError(
-                f"replicate_strata must have each stratum at least twice; got one {lone!r}"
-            )
-        return 1 - 1 / np.array([sizes[stratum] for stratum in strata])
-    if survey.scale is None:
-        assert survey.replicate_method is not None
-        by_method = {
-            "jk1": (count - 1) / count,
-            "jk2": 1.0,
-            "brr": 1 / (count * (1 - survey.fay) ** 2),
-            "sdr": 4 / count,
-            "bootstrap": 1 / (count - 1),
-        }
-        return np.full(count, by_method[survey.replicate_method])
-    scale = np.array(survey.scale, dtype=np.float64)
-    if scale.ndim and len(scale) != count:
+        return np.broadcast_to(scale, count)
+    if survey.replicate_strata is not None:
+        return _stratified_jackknife_scale(survey.replicate_strata, count)
+    assert survey.replicate_method is not None
+    by_method = {
+        "jk1": (count - 1) / count,
+        "jk2": 1.0,
+        "brr": 1 / (count * (1 - survey.fay) ** 2),
+        "sdr": 4 / count,
+        "bootstrap": 1 / (count - 1),
+    }
+    return np.full(count, by_method[survey.replicate_method])
+
+
+def _stratified_jackknife_scale(given: Sequence[Hashable], count: int) -> Array:
+    """Return (r − 1)/r for each replicate, where its stratum has r of them."""
+    strata = checks.listed("replicate_strata", given)
+    if len(strata) != count:
         raise ValueError(
-            f"scale must be one number, or one for each of the {count} replicates; "
-            f"got {len(scale)}"
+            f"replicate_strata must list a stratum for each of the {count} replicates; "
+            f"got {len(strata)}"
         )
-    return np.broadcast_to(scale, count)
+    sizes = Counter(strata)
+    for stratum, size in sizes.items():
+        if size == 1:
+            raise ValueError(
+                "replicate_strata must have each stratum at least twice; "
+                f"got one {stratum!r}"
+            )
+    return 1 - 1 / np.array([sizes[stratum] for stratum in strata])
