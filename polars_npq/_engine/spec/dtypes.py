@@ -10,27 +10,31 @@ from polars_npq._engine.spec.spec import Input, is_stepped
 
 ORDER_ONLY = ("ordered", "ranked", "sparse_ordered")
 TEXT = (pl.String, pl.Categorical, pl.Enum)
+# How to make numbers of the times that have no epoch.
+_IN_UNITS = {
+    pl.Duration: "dt.total_seconds(fractional=True)",
+    pl.Time: "cast(pl.Int64)",
+}
 _CONVERSIONS = {"pandas": "pl.from_pandas", "pyarrow": "pl.from_arrow"}
 
 
-def check_dtype(spec: Input, name: str, dtype: pl.DataType) -> None:
+def check_dtype(item: Input, name: str, dtype: pl.DataType) -> None:
+    """Raise unless a column's dtype suits an input."""
+
     def refuse(need: str, advice: str) -> NoReturn:
         raise TypeError(f'column "{name}" must be {need}, but is {dtype}; {advice}')
 
-    if spec.kind == "label" or dtype in (pl.Boolean, pl.Null):
+    if item.kind == "label" or dtype in (pl.Boolean, pl.Null):
         return
-    if spec.kind == "filter":
+    if item.kind == "filter":
         refuse("Boolean", f'compare it with something, as in pl.col("{name}") == 1')
-    if dtype.is_numeric() or (is_stepped(dtype) and spec.kind in ORDER_ONLY):
+    if dtype.is_numeric() or (is_stepped(dtype) and item.kind in ORDER_ONLY):
         return
     if dtype in TEXT:
         # A column of text is met by `refuse_text` first, so these are constants.
         refuse("numeric", "pass numbers, not text")
     if dtype.is_temporal():
-        unit = (
-            "total_seconds(fractional=True)" if dtype == pl.Duration else 'epoch("s")'
-        )
-        convert = "cast(pl.Int64)" if dtype == pl.Time else f"dt.{unit}"
+        convert = _IN_UNITS.get(dtype.base_type(), 'dt.epoch("s")')
         refuse("numeric", f'give it a unit, as in pl.col("{name}").{convert}')
     refuse("numeric", "pass one column of numbers")
 
@@ -50,20 +54,30 @@ def comparable(
     if pl.Null in (dtype, other) or not (is_stepped(dtype) or is_stepped(other)):
         return dtype
     if pl.Enum in (dtype, other):
-        if dtype == other or (other == pl.Enum and dtype in TEXT and constant):
+        is_category = constant and dtype in TEXT and other == pl.Enum
+        if dtype == other or is_category:
             return other
-        raise TypeError(
-            f'column "{name}" is {dtype} and cannot be compared with "{other_name}", '
-            f"which is {other}; cast both to one Enum"
-        )
-    pair = {dtype.base_type(), other.base_type()}
-    zoned = {getattr(each, "time_zone", None) is not None for each in (dtype, other)}
-    if len(zoned) == 1 and (len(pair) == 1 or pair == {pl.Date, pl.Datetime}):
+        advice = "cast both to one Enum"
+    elif _are_times_of_one_kind(dtype, other):
         return other
+    else:
+        advice = "give both one dtype, and a time zone to both or neither"
     raise TypeError(
         f'column "{name}" is {dtype} and cannot be compared with "{other_name}", '
-        f"which is {other}; give both one dtype, and a time zone to both or neither"
+        f"which is {other}; {advice}"
     )
+
+
+def _are_times_of_one_kind(first: pl.DataType, second: pl.DataType) -> bool:
+    """Say if two dtypes differ at most in their units, or in which time zone they have."""
+    if _has_zone(first) != _has_zone(second):
+        return False
+    kinds = {first.base_type(), second.base_type()}
+    return len(kinds) == 1 or kinds == {pl.Date, pl.Datetime}
+
+
+def _has_zone(dtype: pl.DataType) -> bool:
+    return isinstance(dtype, pl.Datetime) and dtype.time_zone is not None
 
 
 def described(value: object) -> str:

@@ -25,8 +25,9 @@ def all_detail_fields(details: Any) -> dict[str, Dtype]:
 
 def detail_fields(details: Any) -> dict[str, Dtype]:
     """Return the fields that `details=True` adds wherever there is an interval."""
-    names = ("df", "weight", "n_effective") if checks.flag("details", details) else ()
-    return dict.fromkeys(names, pl.Float64)
+    if not checks.flag("details", details):
+        return {}
+    return {"df": pl.Float64, "weight": pl.Float64, "n_effective": pl.Float64}
 
 
 def quantile_dtype(

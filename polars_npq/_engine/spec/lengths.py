@@ -16,17 +16,17 @@ def equally_long(exprs: Sequence[pl.Expr], names: Sequence[str]) -> list[pl.Expr
     """Return the expressions, made to raise where their lengths differ."""
     exprs = [_constant_as_scalar(expr) for expr in exprs]
     columns = [i for i, expr in enumerate(exprs) if not _is_scalar(expr)]
-    doubtful = [i for i in columns if _may_change_length(exprs[i])]
-    if not doubtful:
-        return list(exprs)
-    model = min(columns, key=lambda i: i in doubtful)
-    length, other = exprs[model].len(), f'column "{names[model]}"'
-    return [
-        _checked(expr, names[i], length, other, _FILTER_BOTH)
-        if i in doubtful and i != model
-        else expr
-        for i, expr in enumerate(exprs)
-    ]
+    resized = [i for i in columns if _may_change_length(exprs[i])]
+    if not resized:
+        return exprs
+    # The others are held to the first column that keeps the frame's length, if any does.
+    model = next((i for i in columns if i not in resized), columns[0])
+    length = exprs[model].len()
+    other = f'column "{names[model]}"'
+    for i in resized:
+        if i != model:
+            exprs[i] = _checked(exprs[i], names[i], length, other, _FILTER_BOTH)
+    return exprs
 
 
 def as_long_as_frame(expr: pl.Expr, name: str, schema: pl.Schema) -> pl.Expr:
@@ -65,6 +65,7 @@ def _constant_as_scalar(expr: pl.Expr) -> pl.Expr:
 def _checked(
     expr: pl.Expr, name: str, length: pl.Expr, other: str, advice: str
 ) -> pl.Expr:
+    """Return the expression, made to raise unless it has the `length` of `other`."""
     check = partial(_check, f'column "{name}"', other, advice)
     lists = pl.map_batches(
         [expr.implode(), length], check, pl.self_dtype(), is_elementwise=True
@@ -73,13 +74,14 @@ def _checked(
 
 
 def _check(name: str, other: str, advice: str, given: Sequence[pl.Series]) -> pl.Series:
+    """Return the lists, one for each group, if each has the length that is expected."""
     lists, expected = given
-    both = pl.select(found=pl.lit(lists).list.len(), expected=pl.lit(expected))
-    wrong = both.filter(pl.col("found") != pl.col("expected"))
+    both = pl.select(actual=pl.lit(lists).list.len(), expected=pl.lit(expected))
+    wrong = both.filter(pl.col("actual") != pl.col("expected"))
     if wrong.height:
-        found, length = wrong.row(0)
+        actual, length = wrong.row(0)
         raise ValueError(
-            f"columns must have one length, but {name} has {found} value(s) and "
+            f"columns must have one length, but {name} has {actual} value(s) and "
             f"{other} has {length}; {advice}"
         )
     return lists

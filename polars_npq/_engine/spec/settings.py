@@ -18,8 +18,9 @@ from polars_npq._base import checks
 from polars_npq._base.threads import BATCH_ROWS
 
 UNLIMITED = sys.maxsize
-# The rest is left for polars' own scan, the interpreter and the caller's data.
-_DEFAULT_SHARE = 4
+# The default limit is the memory divided by this. The rest is left for polars' own scan,
+# the interpreter and the caller's data.
+_MEMORY_PER_LIMIT = 4
 # A process limit also counts the memory that allocators reserve and leave untouched.
 _RESERVED_PER_USED = 2
 # By the controller's name, which is empty in version 2 of control groups.
@@ -55,14 +56,14 @@ def parse_memory_limit(value: Any) -> int:
 
 
 def default_memory_limit() -> int:
-    """Return a share of what the machine, control group and process limits allow."""
+    """Return a fraction of what the machine, control group and process limits allow."""
     caps = [psutil.virtual_memory().total, *control_group_limits()]
     with suppress(ImportError):
         import resource
 
         kinds = (resource.RLIMIT_DATA, resource.RLIMIT_AS)
         caps += [resource.getrlimit(kind)[0] // _RESERVED_PER_USED for kind in kinds]
-    return int(min(cap for cap in caps if cap > 0)) // _DEFAULT_SHARE
+    return int(min(cap for cap in caps if cap > 0)) // _MEMORY_PER_LIMIT
 
 
 def file_cache_bytes() -> int:
@@ -83,9 +84,8 @@ def control_group_limits(root: Path = Path("/")) -> Iterator[int]:
         _, controllers, path = line.split(":", 2)
         for controller in controllers.split(","):
             group = PurePosixPath(path.lstrip("/"))
-            for name, level in product(
-                _LIMIT_FILES.get(controller, ()), (group, *group.parents)
-            ):
+            names = _LIMIT_FILES.get(controller, ())
+            for name, level in product(names, (group, *group.parents)):
                 # A level may be hidden from a container, and "max" means no limit.
                 with suppress(ValueError, OSError):
                     file = root / "sys/fs/cgroup" / controller / level / name
