@@ -36,6 +36,7 @@ def as_expression(target: pl.Expr, spec: Spec) -> pl.Expr:
 def _build(
     spec: Spec, warner: Warner, resolved: Sequence[tuple[pl.Expr, pl.DataType]]
 ) -> pl.Expr:
+    """Return the method's expression, now that polars has given the inputs' dtypes."""
     inputs, types, names = {}, {}, {}
     for (key, item), (expr, dtype) in zip(spec.inputs.items(), resolved, strict=True):
         names[key] = shown(expr)
@@ -65,6 +66,7 @@ def _build(
 
 
 def _is_bare(recipe: Recipe) -> bool:
+    """Say if the result is its one field, and not a Struct."""
     return recipe.bare or recipe.shape == "column"
 
 
@@ -78,14 +80,17 @@ def _dtype(recipe: Recipe) -> Dtype:
 
 
 def _on_lists(typed: TypedSpec, slots: Sequence[str], lists: pl.Series) -> pl.Series:
+    """Return the result for each list, which has one group's rows as Structs."""
     typed = replace(typed, warner=typed.warner.afresh())
     offsets = offsets_of(lists.list.len().fill_null(0).to_numpy())
-    _, firsts = np.unique(offsets[:-1] // _ROWS_AT_ONCE, return_index=True)
-    cuts = [0, *firsts[1:].tolist(), len(lists)]
-    return pl.concat(
-        _on_groups(typed, slots, lists[a:b], offsets[a : b + 1] - offsets[a])
-        for a, b in pairwise(cuts)
-    )
+    # A turn has the groups that start within one stretch of rows.
+    _, first_groups = np.unique(offsets[:-1] // _ROWS_AT_ONCE, return_index=True)
+    cuts = [0, *first_groups[1:].tolist(), len(lists)]
+    results = []
+    for start, stop in pairwise(cuts):
+        from_zero = offsets[start : stop + 1] - offsets[start]
+        results.append(_on_groups(typed, slots, lists[start:stop], from_zero))
+    return pl.concat(results)
 
 
 def _on_groups(

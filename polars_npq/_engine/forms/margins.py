@@ -20,6 +20,7 @@ from polars_npq._base import checks
 from polars_npq._base.types import Array
 from polars_npq._engine.forms.namespace import FrameT
 from polars_npq._engine.forms.pooling import KEYS, RangeResult, in_ranges, number_rows
+from polars_npq._engine.frames.warner import group_name
 from polars_npq._engine.spec.spec import (
     Columns,
     Dtype,
@@ -149,7 +150,7 @@ class _TableGroups:
         if not names:
             return "the grand total"
         label = self._labels.values()[self.label[group]]
-        return "the group " + ", ".join(f"{name}={label[name]!r}" for name in names)
+        return group_name({name: label[name] for name in names})
 
 
 def _ranks(labels: Labels, keys: Dtypes) -> Array:

@@ -26,9 +26,10 @@ def constants(values: pl.Series, like: str, dtype: pl.DataType) -> Array:
     They are int64 in the column's unit if it is a time or an Enum, and float64 otherwise.
     """
     if isinstance(dtype, pl.Enum) and values.dtype in TEXT:
-        for label in set(values.drop_nulls()) - set(dtype.categories):
+        if strays := set(values.drop_nulls()) - set(dtype.categories):
             raise ValueError(
-                f'{values.name} must have categories of column "{like}"; got {label!r}'
+                f'{values.name} must have categories of column "{like}"; '
+                f"got {min(strays)!r}"
             )
     else:
         check_dtype(Input(None, "ordered"), values.name, values.dtype)
@@ -45,31 +46,35 @@ def constants(values: pl.Series, like: str, dtype: pl.DataType) -> Array:
 def points(argument: str, items: Sequence[Any], dtype: pl.DataType) -> list[Array]:
     """Return values, or tuples of them for a Struct, as `constants` by variable."""
     variables = fields_of(dtype) or {"values": dtype}
-    count = len(variables)
-    tuples = [item if isinstance(item, tuple | list) else (item,) for item in items]
-    for item, parts in zip(items, tuples, strict=True):
-        if len(parts) != count:
-            raise ValueError(
-                f"{argument} must list points of {count} value(s); got {item!r}"
-            )
-        if not all(
-            isinstance(part, str if variable == pl.Enum else _VALUE_TYPES)
-            for part, variable in zip(parts, variables.values(), strict=True)
-        ):
+    tuples = [_as_point(argument, item, list(variables.values())) for item in items]
+    arrays = []
+    for j, (name, variable) in enumerate(variables.items()):
+        values = [point[j] for point in tuples]
+        # With no values, polars could not tell the dtype.
+        series_dtype = None if values else value_dtype(variable)
+        series = pl.Series(argument, values, dtype=series_dtype)
+        arrays.append(constants(series, name, variable))
+    return arrays
+
+
+def _as_point(argument: str, item: Any, dtypes: Sequence[pl.DataType]) -> list[Any]:
+    """Return a checked value for each variable, with numbers as floats."""
+    values: Sequence[Any] = item if isinstance(item, tuple | list) else (item,)
+    if len(values) != len(dtypes):
+        raise ValueError(
+            f"{argument} must list points of {len(dtypes)} value(s); got {item!r}"
+        )
+    for value, dtype in zip(values, dtypes, strict=True):
+        if not isinstance(value, str if dtype == pl.Enum else _VALUE_TYPES):
             raise TypeError(
                 f"{argument} must have numbers, dates or times, or an Enum's "
                 f"categories; got {item!r}"
             )
-    arrays = []
-    for j, (name, variable) in enumerate(variables.items()):
-        values = [
-            float(t[j]) if isinstance(t[j], _NUMBER_TYPES) else t[j] for t in tuples
-        ]
-        series = pl.Series(
-            argument, values, dtype=None if values else value_dtype(variable)
-        )
-        arrays.append(constants(series, name, variable))
-    return arrays
+    return [float(v) if _is_number(v) else v for v in values]
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, _NUMBER_TYPES)
 
 
 def as_numbers(values: pl.Series) -> Array:

@@ -30,8 +30,9 @@ _WIDE = (pl.UInt64, pl.Int128, pl.UInt128)
 
 
 class _Digit(NamedTuple):
+    # The digits are from 0 to below this. Some may not occur.
     size: int
-    # Returns the digits of some rows, as an intp array of the caller's own.
+    # Returns the digits of some rows, as a new intp array that the caller may change.
     of: Callable[[slice], Array]
 
 
@@ -39,21 +40,23 @@ class Factors(NamedTuple):
     """Distinct keys in no set order, and what is needed to number the rows by them."""
 
     keys: pl.DataFrame
-    # Each key's provisional code, ascending, and each row's.
-    used: Array
-    provisional: Array
+    # Each key's digit, ascending, and each row's.
+    key_digits: Array
+    row_digits: Array
 
     def codes(self, of_key: Array) -> Array:
         """Return each row's entry of `of_key`, which has one for each distinct key."""
-        if np.array_equal(of_key, self.used):
-            return self.provisional.astype(of_key.dtype, copy=False)
-        table = np.zeros(self.used[-1] + 1, dtype=of_key.dtype)
-        table[self.used] = of_key
-        codes = np.empty(len(self.provisional), dtype=of_key.dtype)
-        in_slices(
-            lambda s: table.take(self.provisional[s], out=codes[s], mode="wrap"),
-            len(codes),
-        )
+        if np.array_equal(of_key, self.key_digits):
+            return self.row_digits.astype(of_key.dtype, copy=False)
+        table = np.zeros(self.key_digits[-1] + 1, dtype=of_key.dtype)
+        table[self.key_digits] = of_key
+        codes = np.empty(len(self.row_digits), dtype=of_key.dtype)
+
+        def look_up(span: slice) -> None:
+            # Nothing wraps, but only with that mode does numpy write straight to `out`.
+            table.take(self.row_digits[span], out=codes[span], mode="wrap")
+
+        in_slices(look_up, len(codes))
         return codes
 
 
@@ -78,8 +81,9 @@ def factors(keys: pl.DataFrame) -> Factors:
     """Find the distinct rows, in no set order, and which of them each row is."""
     n = keys.height
     digits = (digit for column in keys for digit in _digits(column))
-    provisional, used, rows = _tabulated(reduce(partial(_joined, n), digits), n)
-    return Factors(rows_at(keys, rows), used, provisional)
+    of_all_columns = reduce(partial(_joined, n), digits)
+    row_digits, key_digits, rows = _tabulated(of_all_columns, n)
+    return Factors(rows_at(keys, rows), key_digits, row_digits)
 
 
 def positions(keys: pl.DataFrame, among: pl.DataFrame) -> Array:
@@ -92,8 +96,8 @@ def positions(keys: pl.DataFrame, among: pl.DataFrame) -> Array:
         maintain_order="left",
         build_side="force_right",
     )
-    found = joined.get_column(_CODE).cast(pl.Int64)
-    return (found.fill_null(-1) if found.has_nulls() else found).to_numpy()
+    codes = joined.get_column(_CODE).cast(pl.Int64)
+    return (codes.fill_null(-1) if codes.has_nulls() else codes).to_numpy()
 
 
 def _fits_a_table(size: int, n: int) -> bool:
@@ -103,17 +107,19 @@ def _fits_a_table(size: int, n: int) -> bool:
 def _tabulated(digit: _Digit, n: int) -> tuple[Array, Array, Array]:
     """Return every row's digit, the digits that occur, and a row that has each."""
     codes = np.empty(n, dtype=narrowest(digit.size))
-    row = np.full(digit.size, -1, dtype=np.intp)
+    row_of_digit = np.full(digit.size, -1, dtype=np.intp)
 
     def fill(span: slice) -> None:
-        codes[span] = found = digit.of(span)
+        digits = digit.of(span)
+        codes[span] = digits
         # Once a short table is full, the other rows can add nothing.
-        if len(row) > len(found) or row.min() < 0:
-            row[found] = np.arange(span.start, span.stop)
+        is_full = digit.size <= len(digits) and row_of_digit.min() >= 0
+        if not is_full:
+            row_of_digit[digits] = np.arange(span.start, span.stop)
 
     in_slices(fill, n)
-    used = np.flatnonzero(row >= 0)
-    return codes, used, row[used]
+    used = np.flatnonzero(row_of_digit >= 0)
+    return codes, used, row_of_digit[used]
 
 
 def _stored(size: int, codes: Array) -> _Digit:
@@ -121,6 +127,7 @@ def _stored(size: int, codes: Array) -> _Digit:
 
 
 def _without_gaps(digit: _Digit, n: int) -> _Digit:
+    """Return the digit renumbered, so that each of its values occurs."""
     codes, used, _ = _tabulated(digit, n)
     table = np.zeros(digit.size, dtype=np.intp)
     table[used] = np.arange(len(used))
@@ -132,9 +139,11 @@ def _joined(n: int, first: _Digit, second: _Digit) -> _Digit:
     if second.size == 1:
         return first
     if not _fits_a_table(first.size * second.size, n):
-        first, second = _without_gaps(first, n), _without_gaps(second, n)
+        first = _without_gaps(first, n)
+        second = _without_gaps(second, n)
 
     def of(span: slice) -> Array:
+        # This is first·size + second, worked out in place.
         digits = first.of(span)
         digits *= second.size
         digits += second.of(span)
@@ -146,6 +155,7 @@ def _joined(n: int, first: _Digit, second: _Digit) -> _Digit:
 
 
 def _digits(column: pl.Series) -> Iterator[_Digit]:
+    """Yield a column's digit, or one for each field of a Struct."""
     dtype = column.dtype
     all_true = dtype == pl.Boolean and column.all(ignore_nulls=False)
     if all_true or column.null_count() == len(column):
@@ -160,15 +170,18 @@ def _digits(column: pl.Series) -> Iterator[_Digit]:
 
 def _counted(column: pl.Series) -> _Digit | None:
     """Count integers from their least, with null last, unless their range is long."""
-    column, nulls = physical(column), column.has_nulls()
-    ends = in_slices(lambda s: (column[s].min(), column[s].max()), len(column))
-    found = [end for pair in ends for end in pair if isinstance(end, int)]
-    low, size = min(found), max(found) - min(found) + 1 + nulls
+    column = physical(column)
+    has_nulls = column.has_nulls()
+    by_slice = in_slices(lambda s: (column[s].min(), column[s].max()), len(column))
+    # A slice of nothing but nulls has no ends.
+    ends = [end for pair in by_slice for end in pair if isinstance(end, int)]
+    low = min(ends)
+    size = max(ends) - low + (2 if has_nulls else 1)
     if not _fits_a_table(size, len(column)):
         return None
 
     def of(span: slice) -> Array:
-        if nulls:
+        if has_nulls:
             counted = (column[span].cast(pl.Int64) - low).fill_null(size - 1)
             return counted.to_numpy(writable=True)
         digits = column[span].to_numpy().astype(np.intp)
@@ -192,6 +205,7 @@ def _hashed(column: pl.Series) -> _Digit:
 
 
 def _by_join(column: pl.Series) -> tuple[int, Array]:
+    """Return how many distinct values there are, and each row's place among them."""
     keys = column.to_frame("key")
     known = keys.unique()
     return known.height, positions(keys, known)
@@ -203,7 +217,7 @@ def _guessed(column: pl.Series, known: pl.Series) -> _Digit:
     if not len(wrong):
         return _stored(len(known), codes)
     # A value is guessed wrongly in all of its rows or in none, so new codes do no harm.
-    more, others = _by_join(column[wrong])
-    codes = codes.astype(narrowest(len(known) + more), copy=False)
+    n_others, others = _by_join(column[wrong])
+    codes = codes.astype(narrowest(len(known) + n_others), copy=False)
     codes[wrong] = len(known) + others
-    return _stored(len(known) + more, codes)
+    return _stored(len(known) + n_others, codes)

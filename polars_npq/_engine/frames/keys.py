@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -49,30 +50,57 @@ def in_key_order(keys: pl.DataFrame) -> pl.DataFrame:
     return keys.sort(pl.all(), nulls_last=True)
 
 
+class _Lookup(NamedTuple):
+    """The codes of integer keys, in a table with a slot for each integer of their range."""
+
+    least: int
+    # It has a −1 at each end, which catches the keys outside the range.
+    table: Array
+    # The keys are 0, 1, 2… with no gap, and so are their own codes.
+    is_identity: bool
+
+    @classmethod
+    def of(cls, keys: pl.DataFrame) -> _Lookup | None:
+        """Return the lookup of sorted, distinct keys, if they suit one."""
+        values = as_integers(keys)
+        # A Categorical's integers differ from one process to the next.
+        if values is None or keys.dtypes[0] == pl.Categorical:
+            return None
+        least = int(values[0])
+        n_slots = int(values[-1]) - least + 1
+        if n_slots > _LOOKUP_RANGE:
+            return None
+        table = np.full(n_slots + 2, -1, dtype=np.intp)
+        table[values - least + 1] = np.arange(len(values))
+        return cls(least, table, least == 0 and n_slots == len(values))
+
+    def codes(self, values: Array) -> Array:
+        # Read as unsigned, a negative value is too large, so one pass tests both ends.
+        if self.is_identity and values.view(np.uint64).max() < len(self.table) - 2:
+            return values
+        codes = np.empty(len(values), dtype=np.intp)
+
+        def look_up(span: slice) -> None:
+            self.table.take(values[span] - self.least + 1, mode="clip", out=codes[span])
+
+        in_slices(look_up, len(values))
+        return codes
+
+
 class Dictionary:
     """The sorted distinct keys; a key's code is its position."""
 
     def __init__(self, distinct_keys: pl.DataFrame) -> None:
         self.keys = in_key_order(distinct_keys)
-        self._lookup: tuple[int, Array] | None = None
-        values = as_integers(self.keys)
-        # A Categorical's integers differ from one process to the next.
-        if values is None or self.keys.dtypes[0] == pl.Categorical:
-            return
-        low, high = int(values[0]), int(values[-1])
-        if high - low < _LOOKUP_RANGE:
-            # The -1 at each end catches keys outside the range.
-            table = np.full(high - low + 3, -1, dtype=np.intp)
-            table[values - low + 1] = np.arange(len(values))
-            self._lookup = (low, table)
+        self._lookup = _Lookup.of(self.keys)
 
     @classmethod
     def of(cls, keys: pl.DataFrame) -> tuple[Dictionary, Array]:
         """Return the dictionary of some rows, and their codes in a narrow dtype."""
-        found = factors(keys)
-        dictionary = cls(found.keys)
-        of_key = dictionary.find(found.keys).astype(narrowest(len(dictionary)))
-        return dictionary, found.codes(of_key)
+        factored = factors(keys)
+        dictionary = cls(factored.keys)
+        of_key = dictionary.find(factored.keys).astype(narrowest(len(dictionary)))
+        return dictionary, factored.codes(of_key)
 
     def __len__(self) -> int:
         return self.keys.height
@@ -90,44 +118,39 @@ class Dictionary:
 
     def find(self, keys: pl.DataFrame) -> Array:
         """Return each row's code, or -1."""
-        values = as_integers(keys) if self._lookup else None
-        if self._lookup and values is not None:
-            start, table = self._lookup
-            # The keys 0, 1, 2… are their own codes.
-            if (
-                start == 0
-                and values.view(np.uint64).max() < len(self) == len(table) - 2
-            ):
-                return values
-            codes = np.empty(len(values), dtype=np.intp)
-
-            def look_up(part: slice) -> None:
-                table.take(values[part] - start + 1, mode="clip", out=codes[part])
-
-            in_slices(look_up, len(values))
-            return codes
+        if self._lookup is not None and (values := as_integers(keys)) is not None:
+            return self._lookup.codes(values)
         if keys.is_empty() or keys.equals(self.keys):
             return np.arange(keys.height)
         if keys.height < max(_MANY_ROWS, _MANY_REPEATS * len(self)):
             return positions(keys, self.keys)
-        found = factors(keys)
-        return found.codes(positions(found.keys, self.keys))
+        factored = factors(keys)
+        return factored.codes(positions(factored.keys, self.keys))
 
     def labels(self, counts: Callable[[], Array]) -> Labels:
+        """Return the keys of a label input as a kernel sees them."""
         key = self.keys.to_series()
-
-        def field_codes(name: str) -> Array:
-            # Polars would take a name such as ^a.*$ for a pattern.
-            field = key.struct.unnest().get_column(name).alias("field")
-            if field.dtype.is_float():
-                field = field.fill_nan(None)
-            codes = field.rank("dense").cast(pl.Int64).fill_null(0) - 1
-            return codes.to_numpy()
-
         return Labels(
-            len(key),
-            counts,
-            partial(python_values, key),
-            field_codes,
-            lambda n: key.struct.unnest().get_column(n).to_numpy(),
+            size=len(key),
+            counts=counts,
+            values=partial(python_values, key),
+            field_codes=partial(_field_codes, key),
+            field_values=partial(_field_values, key),
         )
+
+
+def struct_field(struct: pl.Series, name: str) -> pl.Series:
+    """Return a field under a plain name. Polars would take ^a.*$ for a pattern."""
+    return struct.struct.unnest().get_column(name).alias("field")
+
+
+def _field_codes(struct: pl.Series, name: str) -> Array:
+    field = struct_field(struct, name)
+    if field.dtype.is_float():
+        field = field.fill_nan(None)
+    codes = field.rank("dense").cast(pl.Int64).fill_null(0) - 1
+    return codes.to_numpy()
+
+
+def _field_values(struct: pl.Series, name: str) -> Array:
+    return struct_field(struct, name).to_numpy()

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from polars_npq._base.types import Array
-from polars_npq._engine.frames.keys import Dictionary
+from polars_npq._engine.frames.keys import Dictionary, struct_field
 from polars_npq._engine.spec.spec import Dtype
 from polars_npq._rows.results import Coded, Ragged, Value
 
@@ -16,12 +16,9 @@ from polars_npq._rows.results import Coded, Ragged, Value
 def to_series(
     name: str, value: Value, dtype: Dtype, labels: Mapping[str, Dictionary]
 ) -> pl.Series:
+    """Return a kernel's value as a column. `labels` has what `Coded` values stand for."""
     if isinstance(value, Coded):
-        codes = to_series(name, value.codes, pl.Int64, labels)
-        shown = labels[value.name].keys.to_series()
-        if value.field is not None:
-            shown = shown.struct.unnest().get_column(value.field).alias("field")
-        return shown.gather(codes).alias(name)
+        return _decoded(name, value, labels[value.name])
     if isinstance(value, Mapping):
         assert isinstance(dtype, pl.Struct)
         return to_frame(value, dtype.to_schema(), labels).to_struct(name)
@@ -31,22 +28,44 @@ def to_series(
         return to_lists(items, value.offsets)
     if value.ndim == 2:
         return _rows_to_lists(name, value, dtype, labels)
+    return _flat(name, value, dtype)
 
+
+def _decoded(name: str, value: Coded, dictionary: Dictionary) -> pl.Series:
+    labels = dictionary.keys.to_series()
+    if value.field is not None:
+        labels = struct_field(labels, value.field)
+    return labels.gather(_flat(name, value.codes, pl.Int64)).alias(name)
+
+
+def _flat(name: str, value: Array, dtype: Dtype) -> pl.Series:
+    """Convert an array of one dimension. Times come as steps, and Enums as positions."""
+    if dtype.is_temporal() and value.dtype.kind == "f":
+        value = np.rint(value)
+    series = _with_nulls(name, value)
+    if isinstance(dtype, pl.Enum):
+        categories = dtype.categories.cast(dtype)
+        return categories.gather(series.cast(pl.Int64)).alias(name)
+    if dtype.is_temporal():
+        series = series.cast(pl.Int64)
+    return series.cast(dtype)
+
+
+def _with_nulls(name: str, value: Array) -> pl.Series:
+    """Return an array's entries, null where they are masked or NaN."""
     data = np.ma.getdata(value)
     missing = np.ma.getmask(value)
     if data.dtype.kind == "f":
         missing = missing | np.isnan(data)
-        if dtype.is_temporal():
-            data = np.rint(data)
-    if missing.any() and data.dtype.kind != "O":
-        data = np.where(missing, data.dtype.type(0), data)
-    series = pl.Series(name, data.tolist() if data.dtype.kind == "O" else data)
-    if missing.any():
-        series = series.set(pl.Series(np.asarray(missing)), None)
-    if isinstance(dtype, pl.Enum):
-        labelled = dtype.categories.cast(dtype)
-        return labelled.gather(series.cast(pl.Int64)).alias(name)
-    return (series.cast(pl.Int64) if dtype.is_temporal() else series).cast(dtype)
+    any_missing = missing.any()
+    if data.dtype.kind == "O":
+        series = pl.Series(name, data.tolist())
+    elif any_missing:
+        # What lies beneath a null must survive a cast.
+        series = pl.Series(name, np.where(missing, data.dtype.type(0), data))
+    else:
+        series = pl.Series(name, data)
+    return series.set(pl.Series(np.asarray(missing)), None) if any_missing else series
 
 
 def _rows_to_lists(
@@ -58,9 +77,8 @@ def _rows_to_lists(
     if value.dtype.kind == "f" and value.shape[1]:
         blank = np.all(np.isnan(value), axis=1)
         if blank.any():
-            return lists.gather(
-                pl.Series(np.arange(len(value))).set(pl.Series(blank), None)
-            )
+            rows = pl.Series(np.arange(len(value)))
+            return lists.gather(rows.set(pl.Series(blank), None))
     return lists
 
 
@@ -86,7 +104,7 @@ def to_lists(items: pl.Series, offsets: Array) -> pl.Series:
 
 
 def with_gaps(values: pl.Series, used: Array | None) -> pl.Series:
-    """Spread the values of the rows used over all rows, with nulls between."""
+    """Give each row that was used its value, and the other rows nulls."""
     if used is None:
         return values
     if values.is_empty():

@@ -70,6 +70,7 @@ class TypedSpec:
     keys: Mapping[str, str] = field(default_factory=dict)
     batch_rows: int = Settings.batch_rows
     budget: int = UNLIMITED
+    # False for an expression, whose kernel may get any subset of the groups.
     whole_input: bool = True
     prior: TypedPrior | None = None
 
@@ -82,6 +83,10 @@ class TypedSpec:
             self.whole_input,
             prior=coding.prior,
         )
+
+    @property
+    def _slice_rows(self) -> int:
+        return max(self.batch_rows, _LEAST_SLICE)
 
     def _coded(
         self, frame: pl.DataFrame, coding: Coding | None
@@ -96,8 +101,9 @@ class TypedSpec:
         counts = {name: partial(np.bincount, codes[name]) for name in codes}
         coding = Coding(dictionaries, counts)
         if self.prior is not None:
-            reader, size = self.prior.reader, max(self.batch_rows, _LEAST_SLICE)
-            pieces, _ = reader.narrow(frame, one_group(frame.height), codes, size)
+            reader = self.prior.reader
+            group = one_group(frame.height)
+            pieces, _ = reader.narrow(frame, group, codes, self._slice_rows)
             rows = MemoryRows(1, self.context(coding), pieces, reader.dtypes)
             coding = self.prior.added_to(coding, rows)
         return coding, codes
@@ -107,9 +113,10 @@ class TypedSpec:
     ) -> pl.DataFrame:
         """Return the result for a frame in memory, grouped by its keys.
 
-        Pass a `coding` only if the frame is a part of the input.
+        Pass a `coding` only if the frame has just some of the input's rows.
         """
-        groups, group = None, one_group(frame.height)
+        groups = None
+        group = one_group(frame.height)
         if self.keys:
             groups, group = Dictionary.of(frame.select(list(self.keys)))
         n_groups = 1 if groups is None else len(groups)
@@ -126,36 +133,61 @@ class TypedSpec:
         coding: Coding | None = None,
         groups: Dictionary | None = None,
     ) -> tuple[pl.DataFrame, Array]:
-        """Return the result's fields, and the group of each of its rows."""
+        """Return the result's fields, and the group of each of its rows.
+
+        `group` has each row's code, and `groups` the codes' keys, for warnings to name.
+        """
         if not n_groups:
             return pl.DataFrame(schema=self.recipe.fields), group
-        share = frame.height // (_LEAST_LONG_SLICES * thread_count())
-        if self.budget == UNLIMITED and share > _LONG_SLICE > self.batch_rows:
+        if self._gains_from_long_slices(frame.height):
             longer = replace(self, batch_rows=_LONG_SLICE)
             return longer.in_memory(frame, group, n_groups, coding, groups)
-        reader, is_column = self.reader, self.recipe.shape == "column"
         coding, codes = self._coded(frame, coding)
-        size = max(self.batch_rows, _LEAST_SLICE)
-        pieces, used = reader.narrow(frame, group, codes, size, masked=is_column)
-        context = self.context(coding)
-        rows = MemoryRows(n_groups, context, pieces, reader.dtypes)
-        if reader.deferred:
-            read = partial(reader.with_deferred, frame, group, codes)
-            wide = [partial(read, span) for span in reader.deferred_spans(frame, size)]
-            rows = replace(rows, deferred=PieceRows(n_groups, context, wide))
-        if not is_column:
+        rows, used = self._rows_of(frame, group, n_groups, coding, codes)
+        if self.recipe.shape != "column":
             return self.table(rows, coding, groups)
-        result = self.call(rows)
-        assert not isinstance(result, Table | TableInPieces)
-        if isinstance(result, PerRow):
-            values = self._compute(result, pieces, coding)
-            self.finish(result)
-        else:
-            values = self._series(result, coding)
+        values = self._column(rows, coding)
         self.warn(rows, groups)
         return with_gaps(values, used).to_frame(), group
 
+    def _gains_from_long_slices(self, n_rows: int) -> bool:
+        longest = n_rows // (_LEAST_LONG_SLICES * thread_count())
+        return self.budget == UNLIMITED and self.batch_rows < _LONG_SLICE < longest
+
+    def _rows_of(
+        self,
+        frame: pl.DataFrame,
+        group: Array,
+        n_groups: int,
+        coding: Coding,
+        codes: Mapping[str, Array],
+    ) -> tuple[MemoryRows, Array | None]:
+        """Return the usable rows and, for a column result, their mask unless all are."""
+        reader = self.reader
+        context = self.context(coding)
+        pieces, used = reader.narrow(
+            frame, group, codes, self._slice_rows, masked=self.recipe.shape == "column"
+        )
+        rows = MemoryRows(n_groups, context, pieces, reader.dtypes)
+        if reader.deferred:
+            read = partial(reader.with_deferred, frame, group, codes)
+            spans = reader.deferred_spans(frame, self._slice_rows)
+            wide = PieceRows(n_groups, context, [partial(read, span) for span in spans])
+            rows = replace(rows, deferred=wide)
+        return rows, used
+
+    def _column(self, rows: MemoryRows, coding: Coding) -> pl.Series:
+        """Run a column's kernel, and return a value for each of the rows."""
+        result = self.call(rows)
+        assert not isinstance(result, Table | TableInPieces)
+        if not isinstance(result, PerRow):
+            return self._series(result, coding)
+        values = self._compute(result, rows.pieces, coding)
+        self.finish(result)
+        return values
+
     def call(self, rows: Rows) -> Table | TableInPieces | PerRow | Value:
+        """Run the kernel."""
         with np.errstate(all="ignore"):
             check_counts(rows)
             return self.recipe.kernel(rows)
@@ -188,22 +220,28 @@ class TypedSpec:
         return iter(draw, None)
 
     def compute(self, per_row: PerRow, batch: Batch, coding: Coding) -> pl.Series:
+        """Return a column's values for some rows."""
         return self._compute(per_row, [batch], coding)
 
     def _compute(
         self, per_row: PerRow, pieces: Sequence[Batch], coding: Coding
     ) -> pl.Series:
-        def values(part: Batch) -> pl.Series:
-            wide = part.widened(self.reader.dtypes)
+        def values(batch: Batch) -> pl.Series:
+            wide = batch.widened(self.reader.dtypes)
             return self._series(per_row.compute(wide), coding)
 
-        parts = [b for piece in pieces for b in piece.slices(self.batch_rows) if len(b)]
-        if not parts:
+        batches = [
+            batch
+            for piece in pieces
+            for batch in piece.slices(self.batch_rows)
+            if len(batch)
+        ]
+        if not batches:
             return pl.DataFrame(schema=self.recipe.fields).to_series()
         with np.errstate(all="ignore"):
             if per_row.ordered:
-                return pl.concat([values(part) for part in parts])
-            return pl.concat(parallel_map(values, parts))
+                return pl.concat([values(batch) for batch in batches])
+            return pl.concat(parallel_map(values, batches))
 
     def finish(self, per_row: PerRow) -> None:
         if per_row.finish is not None:
@@ -217,11 +255,13 @@ class TypedSpec:
     def with_keys(
         self, result: pl.DataFrame, owner: Array, groups: Dictionary | None
     ) -> pl.DataFrame:
+        """Put the keys before a result; `owner` has the group of each of its rows."""
         if groups is None:
             return result
         return rows_at(groups.keys, owner).rename(dict(self.keys)).hstack(result)
 
     def warn(self, rows: Rows, groups: Dictionary | None) -> None:
+        """Issue the warnings so far: the reader's, about no group, and the kernel's."""
         self.warner.issue(dict.fromkeys(self.reader.warnings.take(), 0), None)
         if rows.context.warnings:
             keys = None if groups is None else groups.keys.rename(dict(self.keys))

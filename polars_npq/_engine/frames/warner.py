@@ -38,23 +38,27 @@ class Warner:
         """Return the warner of another run of the same call."""
         return replace(self, _issued=set())
 
-    def issue(self, reasons: Mapping[str, int], keys: pl.DataFrame | None) -> None:
-        """Warn of each reason once in a run, naming its first group among `keys`."""
-        for reason, first in list(reasons.items()):
-            if reason in self._issued:
+    def issue(self, first_group: Mapping[str, int], keys: pl.DataFrame | None) -> None:
+        """Give each warning once in a run, naming its first group among `keys`."""
+        for text, group in list(first_group.items()):
+            if text in self._issued:
                 continue
-            self._issued.add(reason)
-            message = f"{self.method}: {reason}"
+            self._issued.add(text)
+            message = f"{self.method}: {text}"
             if keys is not None:
-                (key,) = python_values(keys[first].to_struct())
-                pairs = ", ".join(f"{name}={value!r}" for name, value in key.items())
-                message += f" (first in the group {pairs})"
+                (key,) = python_values(keys[group].to_struct())
+                message += f" (first in {group_name(key)})"
             # Python keeps what it has shown for each line in the module's globals.
             scope = getattr(sys.modules.get(self.module), "__dict__", {})
             shown = scope.setdefault("__warningregistry__", {})
             warnings.warn_explicit(
                 message, NpqWarning, self.filename, self.line, self.module, shown
             )
+
+
+def group_name(key: Mapping[str, Any]) -> str:
+    """Name the group that has these values of the keys, for a message."""
+    return "the group " + ", ".join(f"{name}={value!r}" for name, value in key.items())
 
 
 def _module(frame: Any) -> str:
