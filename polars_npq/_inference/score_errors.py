@@ -6,43 +6,49 @@ independent rows.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import partial
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
 
 from polars_npq._base.rounds import places_of
 from polars_npq._base.types import Array
 from polars_npq._inference.calibration.residuals import CalibratedClusters
-from polars_npq._inference.standard_errors import ROUNDING, StandardErrors, side_by_side
+from polars_npq._inference.error_table import Entry, ErrorTable, Numbering, WantedPairs
+from polars_npq._inference.from_totals import Computed, FromTotals
+from polars_npq._inference.standard_errors import StandardErrors, side_by_side
 from polars_npq._inference.variance.clusters import Clusters
 from polars_npq._inference.variance.design import SurveyDesign, read_stages
 from polars_npq._inference.variance.independent import IndependentRows
-from polars_npq._inference.variance.interface import Degrees, Pairs, Variance
-from polars_npq._inference.variance.pools import Pools, shared_sums
+from polars_npq._inference.variance.interface import Variance
+from polars_npq._inference.variance.pools import GroupPairs, Pools
 from polars_npq._inference.variance.replicates import Replicates
-from polars_npq._inference.variance.scores import AtMost, Estimand, Scores, Values
-from polars_npq._inference.variance.strata import whole_if_near
+from polars_npq._inference.variance.scores import AtMost, Estimand, Scores
 from polars_npq._inference.variance.tallies import SLOT_BYTES, tally, weight_fold
-from polars_npq._inference.variance.totals import Column, Product, Totals, row_sums
-from polars_npq._rows.caveats import Caveats
+from polars_npq._inference.variance.totals import Totals
 from polars_npq._rows.pending import Pending
 from polars_npq._rows.rows import Rows
 
 # Larger tables of thresholds are slower than further passes.
 _MOST_SLOTS = 1 << 22
+# One covariance, with the copies that are made on the way to it.
+_COVARIANCE_BYTES = 32
 
 
 class ScoreErrors:
     """The groups of `rows` under one design, ready for any scores.
 
-    With k `coefficients`, each run of k groups is a family, and the results are for each
-    family's Σ c·(a group's estimate). `total_weight`, each group's roughly, saves a pass.
-    Scores may have `pools` only if the groups are `pooled`, and there is a design.
-    Where the design has imputations of the sample, `imputation` has each group's, as its rank among
-    them. No pool, family or pair may span two.
+    Parameters
+    ----------
+    coefficients
+        With k of them, each run of k groups is a family, and the results are for each
+        family's Σ c·(a group's estimate).
+    total_weight
+        Each group's, roughly. It saves a pass.
+    pooled
+        Scores may have `pools`. That needs a design.
+    imputation
+        Each group's, as its rank among them, where the design has several. No pool, family
+        or pair of groups may span two.
     """
 
     def __init__(
@@ -55,31 +61,75 @@ class ScoreErrors:
         pooled: bool = False,
         imputation: Array | None = None,
     ) -> None:
-        self._rows, self._sampling, n_groups = rows, sampling, rows.n_groups
-        self._parts, self._coefficients, self._pools = 1, None, Pools.of_one(n_groups)
+        self._rows = rows
+        self._sampling = sampling
+        self._family_size = 1
+        self._coefficients = None
+        self._pools = Pools.of_one(rows.n_groups)
         if coefficients is not None:
-            self._parts = parts = len(coefficients)
-            self._coefficients = np.tile(coefficients, n_groups // parts)
-            self._pools = Pools(np.arange(n_groups) // parts, n_groups // parts)
-        scale = np.ones(n_groups)
-        if rows.weight is not None:
-            if total_weight is None:
-                total_weight = rows.fold(weight_fold(n_groups))
-            # Groups whose weights are added share one scale.
-            run = n_groups if pooled else self._parts
-            largest = total_weight.reshape(-1, run).max(axis=1).repeat(run)
-            scale = np.ldexp(1.0, -np.frexp(largest)[1].clip(-1000, 1000))
-        self._variance: Variance
-        if sampling is None:
-            self._variance = IndependentRows(rows, scale)
-        elif sampling.replication is not None:
-            self._variance = Replicates(rows, sampling.replication, scale)
-        elif sampling.calibrated:
-            self._variance = CalibratedClusters(
-                rows, rows.context.prior, scale, imputation
-            )
-        else:
-            self._variance = Clusters(rows, read_stages(sampling, rows.context), scale)
+            self._family_size = k = len(coefficients)
+            n_families = rows.n_groups // k
+            self._coefficients = np.tile(coefficients, n_families)
+            self._pools = Pools(np.arange(rows.n_groups) // k, n_families)
+        added_together = rows.n_groups if pooled else self._family_size
+        scale = _scale_of_weights(rows, total_weight, added_together)
+        self._variance = _variance_under(sampling, rows, scale, imputation)
+
+    def table(
+        self,
+        scores: Mapping[Hashable, Scores],
+        *,
+        jointly: Iterable[Sequence[Entry]] = (),
+        across: GroupPairs | None = None,
+        skewness: bool = False,
+        simple: bool = False,
+    ) -> Pending[ErrorTable]:
+        """Estimate the means or totals of all the scores, in passes that they share.
+
+        One pass sums the scores, and another takes the rows' own products if those are
+        needed. Any replicates are read only when a result is, so a kernel that asks all its
+        questions first reads them once.
+
+        Parameters
+        ----------
+        jointly
+            Lists of entries. The covariance of every two in a list is computed, within
+            each group.
+        across
+            Pairs of groups, between which those covariances are computed too.
+        skewness
+            Add that of the scores that are not indicators.
+        simple
+            Add the errors and covariances of a simple random sample.
+        """
+        # Scores of one kind get neighbouring columns, since they are summed as one.
+        keys = list(scores)
+        kinds = places_of(scores[key].kind for key in keys)
+        ordered = {keys[i]: scores[keys[i]] for alike in kinds.values() for i in alike}
+        sizes = {key: ordered[key].m for key in ordered}
+        numbering = Numbering(sizes, jointly, across, self._rows.n_groups)
+        wanted = numbering.wanted
+        n_covariances = self._rows.n_groups * len(wanted.within)
+        n_covariances += len(wanted.groups.first) * len(wanted.across)
+        self._rows.reserve(_COVARIANCE_BYTES * n_covariances)
+        computed = self._compute(list(ordered.values()), wanted, skewness, simple)
+        return Pending(lambda: ErrorTable(numbering, *computed.result()))
+
+    def of(
+        self,
+        all_scores: Sequence[Scores],
+        *,
+        skewness: bool = False,
+        simple: bool = False,
+    ) -> Pending[StandardErrors]:
+        """Return the errors alone, as `table` has them, with all the scores side by side."""
+        table = self.table(
+            dict(enumerate(all_scores)), skewness=skewness, simple=simple
+        )
+        keys = range(len(all_scores))
+        return Pending(
+            lambda: side_by_side([table.result().errors(key) for key in keys])
+        )
 
     def at_most(
         self,
@@ -106,199 +156,82 @@ class ScoreErrors:
             found.append(self.of([scores], simple=simple))
         return Pending(lambda: side_by_side([each.result() for each in found]))
 
-    def of(
+    def _compute(
         self,
         all_scores: Sequence[Scores],
-        *,
-        pairs: Sequence[tuple[int, int]] = (),
-        across: Sequence[tuple[int, int]] = (),
-        other: Array | None = None,
-        skewness: bool = False,
-        simple: bool = False,
-    ) -> Pending[StandardErrors]:
-        """Estimate the means or totals of all the scores, in passes that they share.
+        wanted: WantedPairs,
+        skewness: bool,
+        simple: bool,
+    ) -> Pending[Computed]:
+        """Work out the errors of scores whose kinds lie together."""
+        variance = self._variance
+        steps = FromTotals(
+            self._rows,
+            variance,
+            self._totals(all_scores),
+            wanted,
+            self._family_size,
+            stated_df=None if self._sampling is None else self._sampling.df,
+            skewness=skewness,
+            simple=simple,
+        )
+        prepared = variance.prepare(steps.all_totals)
+        if prepared is None:
+            return Pending.of(steps.compute())
 
-        Columns are counted through the scores. The covariances are of `pairs` of them, and
-        then of the pairs `across`, whose second column is that of each group's `other`.
-        `skewness` is for `Values`, and `simple` adds a simple random sample's errors.
+        def compute() -> Computed:
+            prepared.result()
+            return steps.compute()
 
-        One pass sums the scores, and another takes the rows' own products if those are
-        needed. Any replicates are read only when a result is, so a kernel that asks all its
-        questions first reads them once.
-        """
-        rows, variance, layout = self._rows, self._variance, self._variance.layout
-        tables = tally(
-            rows,
-            layout,
-            all_scores,
+        return Pending(compute)
+
+    def _totals(self, all_scores: Sequence[Scores]) -> list[Totals]:
+        """Join the scores of each kind, and sum them all in one pass."""
+        variance = self._variance
+        joined = []
+        for places in places_of(scores.kind for scores in all_scores).values():
+            alike = [all_scores[place] for place in places]
+            joined.append(alike[0].joined(alike))
+        all_tables = tally(
+            self._rows,
+            variance.layout,
+            joined,
             squares=variance.between_rows,
             powers=variance.weighed_by_rows,
         )
-        all_totals = [
-            Totals(s, own, layout, s.pools or self._pools, self._coefficients)
-            for s, own in zip(all_scores, tables, strict=True)
+        return [
+            Totals(
+                scores,
+                tables,
+                variance.layout,
+                scores.pools or self._pools,
+                self._coefficients,
+            )
+            for scores, tables in zip(joined, all_tables, strict=True)
         ]
-        del tables
-        finish = partial(
-            self._of_totals, all_totals, pairs, across, other, skewness, simple
-        )
-        if (prepared := variance.prepare(all_totals)) is None:
-            return Pending.of(finish())
-        return Pending(lambda: prepared.result() or finish())
 
-    def _of_totals(
-        self,
-        all_totals: Sequence[Totals],
-        pairs: Sequence[tuple[int, int]],
-        across: Sequence[tuple[int, int]],
-        other: Array | None,
-        skewness: bool,
-        simple: bool,
-    ) -> StandardErrors:
-        rows, variance, layout = self._rows, self._variance, self._variance.layout
-        columns = [Column(t, j) for t in all_totals for j in range(t.scores.m)]
-        asked = [(columns[j], columns[k]) for j, k in (*pairs, *across)]
-        apart = [i >= len(pairs) for i in range(len(asked))]
-        # Two groups have no row in common, unless one of the columns pools them.
-        overlapping = [
-            pair
-            for pair, between in zip(asked, apart, strict=True)
-            if not between or any(c.totals.scores.pools for c in pair)
-        ]
-        skewed = [t for t in all_totals if skewness and isinstance(t.scores, Values)]
 
-        products: list[Product] = []
-        for column in columns:
-            if column.totals in skewed and variance.skewed_by_rows:
-                products += [(column,) * 2, (column,) * 3]
-            elif variance.between_rows and column.totals.squares is None:
-                products.append((column,) * 2)
-        sums = row_sums(rows, layout, products + overlapping * variance.between_rows)
-        plain = None
-        if simple:
-            products = [(column,) * 2 for column in columns]
-            plain = row_sums(rows, layout, products + overlapping, simple=True)
+def _scale_of_weights(rows: Rows, total_weight: Array | None, run: int) -> Array:
+    """Return, by group, the power of two that brings its total weight near 1.
 
-        degrees: dict[Any, Degrees] = {}
-        found = []
-        for totals in all_totals:
-            key = (
-                totals.scores.domain,
-                totals.pools,
-                totals.scores.estimand == "quantile",
-            )
-            if key not in degrees:
-                degrees[key] = variance.degrees(totals)
-            found.append(
-                self._errors(totals, degrees[key], sums, plain, totals in skewed)
-            )
-        covariances = np.zeros((2, rows.n_groups, len(asked)))
-        kinds = (
-            (a.totals, b.totals, x) for (a, b), x in zip(asked, apart, strict=True)
-        )
-        for (a, b, between), places in places_of(kinds).items():
-            own = [asked[place] for place in places]
-            j, k = np.array([(first.j, second.j) for first, second in own]).T
-            both = Pairs(a, b, j, k, other if between else None)
-            covariances[0][:, places] = variance.covariance(
-                both, self._of_rows(sums, own)
-            )
-            if plain is not None:
-                covariances[1][:, places] = self._simple(
-                    both, self._stacked(plain, own)
-                )
-        covariance, simple_covariance = covariances[:, :: self._parts]
-        return replace(
-            side_by_side(found),
-            covariance=covariance,
-            simple_covariance=simple_covariance,
-        )
+    Each `run` of groups shares one, since their weights may be added.
+    """
+    if rows.weight is None:
+        return np.ones(rows.n_groups)
+    if total_weight is None:
+        total_weight = rows.fold(weight_fold(rows.n_groups))
+    largest = total_weight.reshape(-1, run).max(axis=1).repeat(run)
+    _, exponent = np.frexp(largest)
+    return np.ldexp(1.0, -exponent.clip(-1000, 1000))
 
-    def _stacked(
-        self, sums: Mapping[Product, Array], wanted: Sequence[Product]
-    ) -> Array:
-        none = np.zeros(len(self._variance.layout.group))
-        return (
-            np.array([sums.get(p, none) for p in wanted])
-            .reshape(len(wanted), len(none))
-            .T
-        )
 
-    def _of_rows(
-        self, sums: Mapping[Product, Array], wanted: Sequence[Product]
-    ) -> Array | None:
-        return self._stacked(sums, wanted) if self._variance.between_rows else None
-
-    def _simple(self, pairs: Pairs, products: Array) -> Array:
-        a, b, _, _, other = pairs
-        return shared_sums(a.by_group(products), a.pools, b.pools, other)
-
-    def _errors(
-        self,
-        totals: Totals,
-        degrees: Degrees,
-        sums: Mapping[Product, Array],
-        plain: Mapping[Product, Array] | None,
-        skewed: bool,
-    ) -> StandardErrors:
-        variance, pools, m = self._variance, totals.pools, totals.scores.m
-        j = np.arange(m)
-        each = Pairs(totals, totals, j, j)
-        squares, cubes = ([(Column(totals, j),) * k for j in range(m)] for k in (2, 3))
-        products = totals.squares
-        if products is None:
-            products = self._of_rows(sums, squares)
-        se = np.sqrt(variance.covariance(each, products).clip(0))
-        simple_se = np.full((len(se), 1), np.nan)
-        if plain is not None:
-            simple_se = np.sqrt(self._simple(each, self._stacked(plain, squares)))
-        skew = np.zeros((2, pools.size, 1))
-        if skewed:
-            moments = None
-            if variance.skewed_by_rows:
-                moments = np.array([self._stacked(sums, k) for k in (squares, cubes)])
-            skew = variance.skewness(totals, moments)
-
-        design_df, df = degrees.design, degrees.mean
-        if totals.scores.estimand == "quantile" or df is None:
-            df = np.where(design_df > 0, degrees.quantile.clip(1), 0)
-        df = whole_if_near(df)
-        if self._sampling is not None and self._sampling.df is not None:
-            # An override cannot give a spread to a domain that has none to show.
-            df = design_df = np.where(df > 0, self._sampling.df, 0)
-        fixed = variance.fixed(totals)
-        # What is known exactly needs no degrees of freedom, even in a single cluster.
-        df, design_df = (
-            np.where(fixed, a.clip(1)[:, None], a[:, None]) for a in (df, design_df)
-        )
-        n, weight, squared = totals.combined(totals.own_powers[:, :3], 0).T
-
-        def wide(by_pool: Array) -> Array:
-            by_group = pools.to_groups(by_pool)[:: self._parts]
-            by_group = by_group if by_group.ndim > 1 else by_group[:, None]
-            return np.broadcast_to(by_group, (len(by_group), m))
-
-        value, se = wide(totals.combined(totals.own_value)), se[:: self._parts]
-        # The skewness of a constant score would be that of its rounding.
-        varies = se > ROUNDING * abs(value)
-        return StandardErrors(
-            value,
-            np.where(wide(df) > 0, se, np.nan),
-            wide(design_df),
-            wide(df),
-            wide(np.rint(n).astype(np.int64)),
-            wide(totals.combined(totals.own_weight / totals.own_scale, 0)),
-            wide(np.nan_to_num(weight**2 / squared)),
-            wide(degrees.unsampled[:, None] * ~fixed),
-            wide(skew[0] / 2) * varies,
-            wide(skew[1]) * varies,
-            wide(totals.rarer()),
-            np.broadcast_to(simple_se[:: self._parts], se.shape),
-            caveats=Caveats(
-                {
-                    reason: wide(mask)
-                    for reason, mask in variance.caveats(totals).items()
-                    if mask.any()
-                }
-            ),
-        )
+def _variance_under(
+    sampling: SurveyDesign | None, rows: Rows, scale: Array, imputation: Array | None
+) -> Variance:
+    if sampling is None:
+        return IndependentRows(rows, scale)
+    if sampling.replication is not None:
+        return Replicates(rows, sampling.replication, scale)
+    if sampling.calibrated:
+        return CalibratedClusters(rows, rows.context.prior, scale, imputation)
+    return Clusters(rows, read_stages(sampling, rows.context), scale)

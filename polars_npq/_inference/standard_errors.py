@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field, fields
+from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,6 @@ from polars_npq._rows.caveats import Caveats
 
 # A standard error under this share of its estimate is only the rounding of sums.
 ROUNDING = 1e-14
-
-
-def _nothing() -> Array:
-    return np.zeros((0, 0))
 
 
 @dataclass(frozen=True)
@@ -47,9 +43,6 @@ class StandardErrors:
     simple_se: Array
     _: KW_ONLY
     caveats: Caveats
-    # (groups, pairs), for the pairs that were asked for.
-    covariance: Array = field(default_factory=_nothing)
-    simple_covariance: Array = field(default_factory=_nothing)
 
     def columns(self, index: Array | slice) -> StandardErrors:
         return self._at(np.s_[:, index])
@@ -71,10 +64,12 @@ class StandardErrors:
 _BY_COLUMN = [f.name for f in fields(StandardErrors) if not f.kw_only]
 
 
-def side_by_side(parts: Sequence[StandardErrors]) -> StandardErrors:
-    if len(parts) == 1:
-        return parts[0]
-    shapes = [p.n.shape for p in parts]
-    caveats = Caveats.stacked([p.caveats for p in parts], shapes, axis=1)
-    arrays = (np.hstack([getattr(p, name) for p in parts]) for name in _BY_COLUMN)
+def side_by_side(several: Sequence[StandardErrors]) -> StandardErrors:
+    if len(several) == 1:
+        return several[0]
+    shapes = [errors.n.shape for errors in several]
+    caveats = Caveats.stacked([errors.caveats for errors in several], shapes, axis=1)
+    arrays = (
+        np.hstack([getattr(errors, name) for errors in several]) for name in _BY_COLUMN
+    )
     return StandardErrors(*arrays, caveats=caveats)

@@ -8,16 +8,16 @@ the shares that this variance does not rule out, which for constant chances are 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from math import prod
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from polars_npq._arrays.segments import Adder
 from polars_npq._base.types import Array
-from polars_npq._inference.variance.scores import Estimand, Values
+from polars_npq._inference.variance.scores import Domain, Estimand, Values
 from polars_npq._mixtures import shares
 from polars_npq._mixtures.answers import Answers, Question
 from polars_npq._rows.pending import Pending
@@ -99,10 +99,33 @@ def _read(
         yield (event.recorded(batch) - floor) / slope, floor, slope
 
 
-def scores(question: Question, events: Sequence[Event]) -> Values:
-    return Values(
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _EventScores(Values):
+    """Those of one question join by their events, so that its chances are read just once."""
+
+    question: Question
+    events: Sequence[Event]
+
+    @property
+    def kind(self) -> Hashable:
+        return super().kind, id(self.question)
+
+    @classmethod
+    def _joined_variables(cls, alike: Sequence[Self]) -> Self:
+        events = [event for some in alike for event in some.events]
+        joined = scores(alike[0].question, events)
+        return replace(alike[0], of=joined.of, count=len(events), events=events)
+
+
+def scores(
+    question: Question, events: Sequence[Event], domain: Domain | None = None
+) -> Values:
+    return _EventScores(
         lambda batch: (score for score, _, _ in _read(question, events, batch)),
         len(events),
+        domain=domain,
+        question=question,
+        events=events,
     )
 
 

@@ -7,16 +7,12 @@ import polars as pl
 import pytest
 
 import polars_npq as npq
-from polars_npq._engine.spec.spec import Input, Recipe, Spec
-from polars_npq._engine.spec.survey import design_inputs, sampling_of
 from polars_npq._inference.calibration import whole_sample
-from polars_npq._inference.score_errors import ScoreErrors
+from polars_npq._inference.error_table import Entry
 from polars_npq._inference.variance.pools import Pools
 from polars_npq._inference.variance.scores import AtMost, Values
-from polars_npq._rows.results import Table
-from polars_npq._rows.rows import Batch
 from tests.forms import streamed
-from tests.survey.test_scores import errors_of, estimates
+from tests.survey.test_scores import errors_of, estimates, table_of
 
 SURVEY = npq.Survey(
     "w", strata="h", calibrated_on=["kind", "x", "sex"], base_weights="d"
@@ -68,9 +64,8 @@ def test_against_the_plain_matrix(df, design, counts, monkeypatch):
     u = estimates(rows, rows["w"].to_numpy())[1]
     want = plain_covariance(rows, u, design)
     for namespace in (df.npq, streamed(df, 60)):
-        got = errors_of(namespace, DESIGNS[design], counts)
-        (a, ab), (b, ba) = got.covariance.reshape(2, 2, 4, 4)
-        np.testing.assert_allclose(np.block([[a, ab], [ba, b]]), want, atol=1e-9)
+        got, matrix = errors_of(namespace, DESIGNS[design], counts)
+        np.testing.assert_allclose(matrix, want, atol=1e-9)
         np.testing.assert_allclose(got.se.ravel() ** 2, np.diag(want))
         # The second form keeps the clusters' totals as those of very many are kept.
         monkeypatch.setattr(whole_sample, "_MOST_DENSE", 0)
@@ -79,41 +74,33 @@ def test_against_the_plain_matrix(df, design, counts, monkeypatch):
 
 @pytest.mark.parametrize("design", DESIGNS)
 def test_a_combination_of_parts(df, design):
-    got = errors_of(df.npq, DESIGNS[design], coefficients=np.array([1.5, -0.5]))
+    got, matrix = errors_of(df.npq, DESIGNS[design], coefficients=np.array([1.5, -0.5]))
     mix = np.hstack([1.5 * np.eye(4), -0.5 * np.eye(4)])
     want = plain_covariance(df, estimates(df, df["w"].to_numpy())[1] @ mix.T, design)
     np.testing.assert_allclose(got.se[0] ** 2, np.diag(want))
-    assert got.covariance.item() == pytest.approx(want[0, 2])
+    np.testing.assert_allclose(matrix, want)
 
 
 @pytest.mark.parametrize("design", DESIGNS)
 def test_scores_that_pool_the_groups(df, design):
-    found, everyone = [], Pools(np.zeros(2, dtype=np.intp), 1)
+    everyone = Pools(np.zeros(2, dtype=np.intp), 1)
+    scores = {
+        "mean": Values(lambda b: [b["y"]]),
+        "overall mean": Values(lambda b: [b["y"]], pools=everyone),
+        "overall share": AtMost("y", np.zeros((1, 1)), pools=everyone),
+    }
+    entries = [Entry(key) for key in scores]
 
-    def kernel(rows, sampling):
-        parts = rows.map(lambda b: Batch(b.columns, b["part"].astype(np.intp)), 2)
-        scores = [
-            Values(lambda b: [b["y"]]),
-            Values(lambda b: [b["y"]], pools=everyone),
-            AtMost("y", np.zeros((1, 1)), pools=everyone),
-        ]
-        errors = ScoreErrors(parts, sampling, pooled=True)
-        found.append(errors.of(scores, pairs=[(0, 1), (0, 2), (1, 2)]).result())
-        return Table({"done": np.zeros(1)})
+    def ask(errors):
+        return errors.table(scores, jointly=[entries])
 
-    def recipe(dtypes):
-        sampling = sampling_of(DESIGNS[design], dtypes)
-        return Recipe("record", {"done": pl.Float64}, lambda r: kernel(r, sampling))
-
-    inputs = {"y": Input(None, "finite"), "part": Input(pl.col("part"), "finite")}
-    inputs |= design_inputs(None, DESIGNS[design], None)
-    df.npq._run("y", Spec("errors", inputs, recipe), None)
+    table = table_of(df.npq, DESIGNS[design], ask, pooled=True)
+    se = np.hstack([table.errors(key).se for key in scores])
     y, w, part = df.select("y", "w", "part").to_numpy().T
     for group in range(2):
         means = (y, w * (part == group)), (y, w), (y <= 0, w)
         u = [own * (z - np.average(z, weights=own)) / own.sum() for z, own in means]
         want = plain_covariance(df, np.transpose(u), design)
-        np.testing.assert_allclose(found[0].se[group] ** 2, np.diag(want))
-        np.testing.assert_allclose(
-            found[0].covariance[group], want[np.triu_indices(3, 1)]
-        )
+        np.testing.assert_allclose(se[group] ** 2, np.diag(want))
+        matrix = table.matrix(entries, np.array([[group]]))
+        np.testing.assert_allclose(matrix.squeeze(), want)

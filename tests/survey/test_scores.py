@@ -1,5 +1,7 @@
 """The one routine for errors, against a plain version with a matrix of scores."""
 
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 import polars.selectors as cs
@@ -8,8 +10,12 @@ import pytest
 import polars_npq as npq
 from polars_npq._engine.spec.spec import Input, Recipe, Spec
 from polars_npq._engine.spec.survey import design_inputs, sampling_of
+from polars_npq._inference.error_table import Entry
 from polars_npq._inference.score_errors import ScoreErrors
-from polars_npq._inference.variance.scores import AtMost, Values
+from polars_npq._inference.standard_errors import side_by_side
+from polars_npq._inference.variance import unit_sums
+from polars_npq._inference.variance.pools import GroupPairs
+from polars_npq._inference.variance.scores import Among, AtMost, Values
 from polars_npq._rows.results import Table
 from polars_npq._rows.rows import Batch
 from tests import plain
@@ -22,7 +28,7 @@ DESIGNS = {
     "replicates": npq.Survey("w", replicates=cs.starts_with("r"), scale=0.1),
 }
 THRESHOLDS = np.array([[1.0, -1.0], [0.0, 0.5]])
-PAIRS = [(j, k) for j in range(4) for k in range(4)]
+ENTRIES = [Entry("shares", 0), Entry("shares", 1), Entry("mean"), Entry("total")]
 
 
 @pytest.fixture
@@ -42,22 +48,13 @@ def positive(batch):
     return batch["y"] > 0
 
 
-def errors_of(namespace, survey, counts=None, coefficients=None):
-    """Two indicators, a mean over a domain and a total over it, in each of two parts."""
+def table_of(namespace, survey, ask, counts=None, n_parts=2, **options):
+    """The table that `ask` gets of a `ScoreErrors` whose groups are the column "part"."""
     found = []
 
     def kernel(rows, sampling):
-        parts = rows.map(lambda b: Batch(b.columns, b["part"].astype(np.intp)), 2)
-        scores = [
-            AtMost("y", THRESHOLDS, tied=np.tile([1, 0.25], (2, 1))),
-            Values(lambda b: [b["y"] ** 2], domain=positive),
-            Values(lambda b: [b["y"]], domain=positive, estimand="total"),
-        ]
-        design = ScoreErrors(parts, sampling, coefficients=coefficients)
-        pairs = {"pairs": [(0, 2)]}
-        if coefficients is None:
-            pairs = {"pairs": PAIRS, "across": PAIRS, "other": np.array([1, 0])}
-        found.append(design.of(scores, **pairs, skewness=True).result())
+        parts = rows.map(lambda b: Batch(b.columns, b["part"].astype(np.intp)), n_parts)
+        found.append(ask(ScoreErrors(parts, sampling, **options)).result())
         return Table({"done": np.zeros(1)})
 
     def recipe(dtypes):
@@ -68,6 +65,27 @@ def errors_of(namespace, survey, counts=None, coefficients=None):
     inputs |= design_inputs(None if survey else "w", survey, None, counts)
     namespace._run("y", Spec("errors", inputs, recipe), None).lazy().collect()
     return found[-1]
+
+
+def errors_of(namespace, survey, counts=None, coefficients=None):
+    """Two indicators, a mean over a domain and a total over it, in each of two parts.
+
+    Returns their errors, and the matrix of their covariances.
+    """
+    scores = {
+        "shares": AtMost("y", THRESHOLDS, tied=np.tile([1, 0.25], (2, 1))),
+        "mean": Values(lambda b: [b["y"] ** 2], domain=positive),
+        "total": Values(lambda b: [b["y"]], domain=positive, estimand="total"),
+    }
+    groups = np.arange(2 if coefficients is None else 1)
+    across = GroupPairs.within(0 * groups)
+
+    def ask(errors):
+        return errors.table(scores, jointly=[ENTRIES], across=across, skewness=True)
+
+    table = table_of(namespace, survey, ask, counts, coefficients=coefficients)
+    matrix = table.matrix(ENTRIES, groups[None]).reshape(4 * len(groups), -1)
+    return side_by_side([table.errors(key) for key in scores]), matrix
 
 
 def estimates(df, w):
@@ -98,6 +116,10 @@ def plain_covariance(df, design):
         n = domains.sum(axis=0)
         u = (u - u.sum(axis=0) / n) * domains * np.sqrt(n / (n - 1))
         return u.T @ u
+    return covariance_of_totals(df, u, design)
+
+
+def covariance_of_totals(df, u, design):
     covariance = 0
     for h in range(3):
         t, c = u[df["h"] == h], df.filter(h=h)["c"].to_numpy()
@@ -114,10 +136,9 @@ def test_against_the_plain_matrix(df, design, counts):
     values, u, domains = estimates(rows, rows["w"].to_numpy())
     want = plain_covariance(rows, design)
     for namespace in (df.npq, streamed(df, 60)):
-        got = errors_of(namespace, DESIGNS[design], counts)
+        got, matrix = errors_of(namespace, DESIGNS[design], counts)
         np.testing.assert_allclose(got.value.ravel(), values)
-        (a, ab), (b, ba) = got.covariance.reshape(2, 2, 4, 4)
-        np.testing.assert_allclose(np.block([[a, ab], [ba, b]]), want, atol=1e-10)
+        np.testing.assert_allclose(matrix, want, atol=1e-10)
         np.testing.assert_allclose(got.se.ravel() ** 2, np.diag(want))
     inside, w = domains[:, 6], rows["w"].to_numpy()
     assert (got.n[1, 2], got.weight[1, 2], got.n_effective[1, 2]) == pytest.approx(
@@ -142,9 +163,69 @@ def test_against_the_plain_matrix(df, design, counts):
 
 @pytest.mark.parametrize("design", DESIGNS)
 def test_a_combination_of_parts(df, design):
-    got = errors_of(df.npq, DESIGNS[design], coefficients=np.array([1.5, -0.5]))
+    got, matrix = errors_of(df.npq, DESIGNS[design], coefficients=np.array([1.5, -0.5]))
     mix = np.hstack([1.5 * np.eye(4), -0.5 * np.eye(4)])
     want = mix @ plain_covariance(df, design) @ mix.T
     np.testing.assert_allclose(got.value[0], mix @ estimates(df, df["w"].to_numpy())[0])
     np.testing.assert_allclose(got.se[0] ** 2, np.diag(want))
-    assert got.covariance.item() == pytest.approx(want[0, 2])
+    np.testing.assert_allclose(matrix, want)
+
+
+def test_scores_of_one_kind_are_joined_and_keep_their_variables():
+    batch = Batch({"y": np.array([0.0, 1, 2]), "code": np.arange(3)}, np.zeros(3, int))
+    for first, second, want in [
+        (Values(lambda b: [b["y"]]), Values(lambda b: [-b["y"]]), [[0, 1, 2], [0, -1, -2]]),
+        (AtMost("y", np.ones((1, 1))), AtMost("y", np.zeros((1, 1))), [[1, 1, 0], [1, 0, 0]]),
+        (Among("code", np.array([2])), Among("code", np.array([0])), [[0, 0, 1], [1, 0, 0]]),
+    ]:  # fmt: skip
+        assert first.kind == second.kind != replace(second, domain=positive).kind
+        joined = first.joined([first, second])
+        np.testing.assert_array_equal(list(joined.variables(batch, np.arange(2))), want)
+
+
+@pytest.mark.parametrize("design", ["strata", "clusters", "replicates"])
+@pytest.mark.parametrize("least_products", [0, 10**9])
+def test_many_scores_across_many_groups(df, design, least_products, rng, monkeypatch):
+    monkeypatch.setattr(unit_sums, "_LEAST_PRODUCTS", least_products)
+    df = df.with_columns(part=rng.integers(5, size=150))
+    cuts, family = np.array([-1, 0.5, 0]), np.array([7, 3, 7, -1, 7])
+    scores = {cut: AtMost("y", np.full((5, 1), cut)) for cut in cuts}
+    entries = [Entry(cut) for cut in cuts]
+
+    def ask(errors):
+        return errors.table(scores, jointly=[entries], across=GroupPairs.within(family))
+
+    table, groups = table_of(df.npq, DESIGNS[design], ask, n_parts=5), [4, 0, 2]
+    z = np.tile(df.select("y").to_numpy() <= cuts, 3)
+    inside = df.select("part").to_numpy() == np.repeat(groups, 3)
+
+    def shares(column):
+        w = df.select(column).to_numpy() * inside
+        return w / w.sum(axis=0)
+
+    value = (shares("w") * z).sum(axis=0)
+    if design == "replicates":
+        gaps = np.array([(shares(f"r{r}") * z).sum(axis=0) - value for r in range(20)])
+        want = 0.1 * gaps.T @ gaps
+    else:
+        want = covariance_of_totals(df, shares("w") * (z - value), design)
+    got = table.matrix(entries, np.array([groups])).reshape(9, 9)
+    np.testing.assert_allclose(got, want, atol=1e-14)
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_a_covariance_that_was_not_computed_is_an_error(df, design):
+    scores = {cut: AtMost("y", np.full((3, 1), cut)) for cut in range(3)}
+    a, b, c = map(Entry, scores)
+    zero, one, two = np.arange(3)[:, None]
+
+    def ask(errors):
+        return errors.table(scores, jointly=[[a, b]], across=GroupPairs(zero, one))
+
+    table = table_of(df.with_columns(part="h").npq, DESIGNS[design], ask, n_parts=3)
+    assert table.covariance(b, a, one, zero) == table.covariance(a, b, zero, one)
+    for question in [(a, c, zero), (c, c, zero, one), (a, b, zero, two)]:
+        with pytest.raises(LookupError, match="not computed"):
+            table.correlation(*question)
+    with pytest.raises(LookupError, match="not computed"):
+        table.covariance(a, b, zero, simple=True)

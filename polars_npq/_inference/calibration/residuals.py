@@ -35,6 +35,7 @@ from polars_npq._inference.variance.scores import Indicators, Scores
 from polars_npq._inference.variance.strata import spread
 from polars_npq._inference.variance.tallies import SLOT_BYTES, seen_by
 from polars_npq._inference.variance.totals import Totals
+from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.rows import Batch, Fold, Rows
 
 # A regression that leaves less than this of a sum of squares leaves only its rounding.
@@ -160,10 +161,10 @@ class CalibratedClusters(Clusters):
         """Return each variable's (pools, leaves) totals of u."""
         from scipy import sparse
 
-        pool, leaf, u = self._by_leaf(totals.pools, totals.u)
-        leaf = leaf + self._copy_of_pool(totals)[pool] * self._n_leaves
+        pool, leaf, u = self._by_division(totals.pools, totals.u)
+        leaf = leaf + self._copy_of_pool(totals)[pool] * self._n_divisions
         offsets = pool.searchsorted(np.arange(totals.pools.size + 1))
-        shape = totals.pools.size, len(self._whole.inverse) * self._n_leaves
+        shape = totals.pools.size, len(self._whole.inverse) * self._n_divisions
         return [sparse.csr_array((own, leaf, offsets), shape) for own in u.T]
 
     def _fit(self, totals: Totals, sums: _ScoreSums) -> _Fitted:
@@ -200,19 +201,19 @@ class CalibratedClusters(Clusters):
     def fixed(self, totals: Totals) -> Array:
         return self._fits[totals].fixed
 
-    def caveats(self, totals: Totals) -> dict[str, Array]:
+    def caveats(self, totals: Totals) -> Caveats:
         crowded = self._whole.leverage[self._copy_of_pool(totals)] > _MOST_LEVERAGE
         return super().caveats(totals) | {
             _OVERFITTED: crowded[:, None] & ~self.fixed(totals)
         }
 
     def covariance(self, pairs: Pairs, products: Array | None) -> Array:
-        a, b, j, k, other = pairs
+        a, b, j, k, _ = pairs
         left, right = self._fits[a], self._fits[b]
-        ours = a.pools.of[:, None]
-        theirs = (b.pools.of if other is None else b.pools.of[other])[:, None]
-        explained = np.zeros((self._n_groups, len(j)))
-        step = max(AT_ONCE // max(self._n_groups * self._whole.x.size, 1), 1)
+        ours = pairs.pool_of_a[:, None]
+        theirs = pairs.pool_of_b[:, None]
+        explained = pairs.zeros()
+        step = max(AT_ONCE // max(len(explained) * self._whole.x.size, 1), 1)
         for start in range(0, len(j), step):
             span = slice(start, start + step)
             one, two = (ours, j[span]), (theirs, k[span])

@@ -8,7 +8,6 @@ import numpy as np
 
 from polars_npq._base.types import Array
 from polars_npq._inference.variance.interface import Degrees, Pairs, Variance
-from polars_npq._inference.variance.pools import shared_sums
 from polars_npq._inference.variance.strata import Strata, satterthwaite, spread
 from polars_npq._inference.variance.tallies import POWERS, Layout, group_sizes
 from polars_npq._inference.variance.totals import Totals
@@ -35,13 +34,17 @@ class IndependentRows(Variance):
         return totals.powers[:, 0]
 
     def covariance(self, pairs: Pairs, products: Array | None) -> Array:
-        assert products is not None
-        a, b, j, k, other = pairs
-        n_a, n_b = self._drawn(a)[:, None], self._drawn(b)[:, None]
+        """Return n/(n − 1)·(Σu·u′ − Σu·Σu′/n), added up over the samples in common."""
+        if products is None:
+            return pairs.zeros()
+        n_a = self._drawn(pairs.a)[:, None]
+        n_b = self._drawn(pairs.b)[:, None]
+        # Where the two domains differ in size, each has half a say.
         inflation = np.sqrt(n_a / (n_a - 1) * n_b / (n_b - 1))
-        own = spread(products, a.u[:, j] * b.u[:, k] / np.sqrt(n_a * n_b))
-        own = np.where((n_a > 1) & (n_b > 1), inflation * own, np.nan)
-        return shared_sums(own, a.pools, b.pools, other)
+        n = np.sqrt(n_a * n_b)
+        centred = spread(products, pairs.a.u[:, pairs.j] * pairs.b.u[:, pairs.k] / n)
+        by_group = np.where((n_a > 1) & (n_b > 1), inflation * centred, np.nan)
+        return pairs.sum_over_shared_groups(by_group)
 
     def degrees(self, totals: Totals) -> Degrees:
         return degrees_of_rows(totals)

@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_npq._base.types import Array
+from polars_npq._inference.variance.pools import GroupPairs, look_up, sum_into
 from polars_npq._inference.variance.tallies import Layout
 from polars_npq._inference.variance.totals import Totals
+from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.pending import Pending
 
 
@@ -28,14 +30,51 @@ class Degrees(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """Columns j of one `Totals`, each with a column k of another or the same."""
+    """The estimates whose covariances are wanted: columns j of `a` with columns k of `b`.
+
+    Results have a row for each pair of `groups`, or without those for each group with
+    itself. They have a column for each j and its k.
+    """
 
     a: Totals
     b: Totals
     j: Array
     k: Array
-    # For each group, the group whose estimate b is; by default its own.
-    other: Array | None = None
+    groups: GroupPairs | None = None
+
+    @property
+    def pool_of_a(self) -> Array:
+        """Return, for each row of the results, the pool whose estimate of `a` it is about."""
+        pools = self.a.pools
+        return pools.of if self.groups is None else pools.of[self.groups.first]
+
+    @property
+    def pool_of_b(self) -> Array:
+        pools = self.b.pools
+        return pools.of if self.groups is None else pools.of[self.groups.second]
+
+    @property
+    def in_one_pool(self) -> bool:
+        """Say if the two estimates of each row of the results are those of one pool."""
+        return self.groups is None and self.a.pools is self.b.pools
+
+    @property
+    def share_rows(self) -> bool:
+        """Say if two estimates may have observations in common."""
+        return self.groups is None or not (self.a.pools.apart and self.b.pools.apart)
+
+    def zeros(self) -> Array:
+        return np.zeros((len(self.pool_of_a), len(self.j)))
+
+    def sum_over_shared_groups(self, by_group: Array) -> Array:
+        """Add up the groups that lie both in the pool of `a` and in that of `b`."""
+        a, b = self.a.pools, self.b.pools
+        if self.in_one_pool:
+            return a.to_groups(a.sum(by_group))
+        overlaps, overlap = np.unique(a.of * b.size + b.of, return_inverse=True)
+        place, overlapping = look_up(overlaps, self.pool_of_a * b.size + self.pool_of_b)
+        sums = sum_into(by_group, overlap, len(overlaps))
+        return np.where(overlapping[:, None], sums[place], 0)
 
 
 class Variance(ABC):
@@ -59,7 +98,11 @@ class Variance(ABC):
 
     @abstractmethod
     def covariance(self, pairs: Pairs, products: Array | None) -> Array:
-        """Return the (groups, pairs) covariances."""
+        """Return the covariances.
+
+        `products` has the (cells, pairs) sums over the observations of u·u′. It is None
+        unless the variance is `between_rows` and the estimates `share_rows`.
+        """
 
     @abstractmethod
     def degrees(self, totals: Totals) -> Degrees: ...
@@ -72,6 +115,6 @@ class Variance(ABC):
         """Return the (pools, m) mask of the estimates that a calibration fixes."""
         return np.zeros((totals.pools.size, 1), dtype=bool)
 
-    def caveats(self, totals: Totals) -> dict[str, Array]:
-        """Return each reason to warn, with its mask of pools."""
-        return {}
+    def caveats(self, totals: Totals) -> Caveats:
+        """Return the caveats, whose masks are by pool."""
+        return Caveats()

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from polars_npq._arrays.segments import is_ascending, sum_by
+from polars_npq._arrays.segments import is_ascending, offsets_of, sum_by
 from polars_npq._base.types import Array
 from polars_npq._rows.rows import Batch, one_group
+
+# So many floats stay in the cache.
+_ENTRIES_AT_ONCE = 1 << 17
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,15 +50,38 @@ def sum_into(values: Array, place: Array, size: int) -> Array:
     return sum_by(values[order], place[order], size)
 
 
-def shared_sums(by_group: Array, a: Pools, b: Pools, other: Array | None) -> Array:
-    """Return, for each group, the sum over the groups that lie in two pools at once.
+class GroupPairs(NamedTuple):
+    """Groups whose estimates are set against each other: `first[i]` and `second[i]`."""
 
-    Those are its own pool in `a`, and in `b` the pool of its `other` group, or its own.
-    """
-    if a is b and other is None:
-        return a.to_groups(a.sum(by_group))
-    pairs, place = np.unique(a.of * b.size + b.of, return_inverse=True)
-    wanted = a.of * b.size + (b.of if other is None else b.of[other])
-    found = pairs.searchsorted(wanted).clip(max=len(pairs) - 1)
-    sums = sum_into(by_group, place, len(pairs))[found]
-    return np.where((pairs[found] == wanted)[:, None], sums, 0)
+    first: Array
+    second: Array
+
+    @classmethod
+    def within(cls, family: Array) -> GroupPairs:
+        """Pair every two groups that have one code. A negative code is in no family."""
+        members = np.flatnonzero(family >= 0)
+        members = members[np.argsort(family[members], kind="stable")]
+        codes = family[members]
+        following = np.arange(1, len(members) + 1)
+        n_later = codes.searchsorted(codes, side="right") - following
+        return cls(members.repeat(n_later), members[runs(following, n_later)])
+
+
+def runs(starts: Array, lengths: Array) -> Array:
+    """Return the whole numbers of several ranges, one range after another."""
+    offsets = offsets_of(lengths)
+    return np.arange(offsets[-1]) + (starts - offsets[:-1]).repeat(lengths)
+
+
+def spans(n_rows: int, row_entries: int) -> list[slice]:
+    """Cut the rows of a large array into spans that are worked out one at a time."""
+    step = max(_ENTRIES_AT_ONCE // max(row_entries, 1), 1)
+    return [slice(start, start + step) for start in range(0, n_rows, step)]
+
+
+def look_up(ascending: Array, wanted: Array) -> tuple[Array, Array]:
+    """Return the places of some codes, and the mask of those that are there at all."""
+    if not len(ascending):
+        return np.zeros(wanted.shape, dtype=np.intp), np.zeros(wanted.shape, dtype=bool)
+    place = ascending[:-1].searchsorted(wanted)
+    return place, ascending[place] == wanted

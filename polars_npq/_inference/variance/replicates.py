@@ -14,11 +14,12 @@ from polars_npq._inference.variance.design import REPLICATES, Replication
 from polars_npq._inference.variance.independent import degrees_of_rows, skewness_of_rows
 from polars_npq._inference.variance.interface import Degrees, Pairs, Variance
 from polars_npq._inference.variance.patterns import Clustering
-from polars_npq._inference.variance.pools import Pools
+from polars_npq._inference.variance.pools import Pools, spans
 from polars_npq._inference.variance.replicate_sums import Replicated, replicate_sums
 from polars_npq._inference.variance.scores import Domain
 from polars_npq._inference.variance.tallies import Layout, group_sizes
 from polars_npq._inference.variance.totals import Totals
+from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.pending import Pending
 from polars_npq._rows.rows import Rows
 
@@ -62,7 +63,7 @@ class Replicates(Variance):
         # The (pools, m, replicates) gaps, times the roots of their scales.
         self._gaps = WeakKeyDictionary[Totals, Array]()
         self._clustering = WeakKeyDictionary[Totals, Clustering]()
-        self._caveats = WeakKeyDictionary[Totals, dict[str, Array]]()
+        self._caveats = WeakKeyDictionary[Totals, Caveats]()
 
     def prepare(self, all_totals: Sequence[Totals]) -> Pending[None]:
         own = self._domains(all_totals)
@@ -71,13 +72,13 @@ class Replicates(Variance):
         asked = replicate_sums(self._rows, self._replication, all_scores, domains)
         firsts = offsets_of(np.array([pools.size for _, pools in domains]))
         by_domain = dict(zip(domains, pairwise(firsts), strict=True))
-        spans = {totals: slice(*by_domain[own[totals]]) for totals in all_totals}
-        return Pending(lambda: self._take(asked.result(), spans))
+        span_of = {totals: slice(*by_domain[own[totals]]) for totals in all_totals}
+        return Pending(lambda: self._take(asked.result(), span_of))
 
-    def _take(self, found: Replicated, spans: dict[Totals, slice]) -> None:
-        """`spans` says which of the patterns' domains each has."""
+    def _take(self, found: Replicated, span_of: dict[Totals, slice]) -> None:
+        """`span_of` says which of the patterns' domains each has."""
         clustering = found.patterns.clustering(self._replication.scale)
-        for (totals, span), table in zip(spans.items(), found.tables, strict=True):
+        for (totals, span), table in zip(span_of.items(), found.tables, strict=True):
             self._clustering[totals] = Clustering(*(a[span] for a in clustering))
             by_group = totals.scores.sums(table, totals.own.of)
             held, sums = (totals.own.sum(np.moveaxis(a, 0, -1)) for a in by_group)
@@ -121,11 +122,11 @@ class Replicates(Variance):
                 reason = f'the replicate "{name}" gives a domain no weight, {outcome}'
                 self._caveats[totals][reason] = pools
 
-    def _find_caveats(self, totals: Totals, held: Array) -> dict[str, Array]:
+    def _find_caveats(self, totals: Totals, held: Array) -> Caveats:
         """Judge the replicates by their (domains, replicates) sums."""
         scale, powers = totals.own_scale[:, 0], totals.own_powers
         weight, n = powers[:, 1] / scale, powers[:, 0]
-        present, caveats = totals.combined(n, 0) > 0, {}
+        present, caveats = totals.combined(n, 0) > 0, Caveats()
         sums, clustering = held.sum(axis=0), self._clustering[totals]
 
         # Factors read as weights total about n, and weights read as factors about Σw².
@@ -135,7 +136,7 @@ class Replicates(Variance):
             abs(gap) > np.log(_ODD_RATIO)
             and abs(np.log(sums.mean() / other)) < abs(gap) / 2
         ):
-            return {_COMPLETE if as_factors else _FACTORS: present}
+            return Caveats({_COMPLETE if as_factors else _FACTORS: present})
 
         # A replicate that gives a mean no weight is named for that.
         judged = np.where((sums != 0) | totals.scores.total, sums / np.median(sums), 1)
@@ -153,7 +154,7 @@ class Replicates(Variance):
                 "others', so it may be no replicate weight, and the errors may be far off; "
                 "check which columns replicates= selects"
             )
-            return {reason: present}
+            return Caveats({reason: present})
 
         if totals.scores.estimand == "total":
             ratio = held.mean(axis=1) / weight
@@ -172,12 +173,15 @@ class Replicates(Variance):
         return caveats
 
     def covariance(self, pairs: Pairs, products: Array | None) -> Array:
-        a, b, j, k, other = pairs
-        left, right = self._gaps[a][:, j], self._gaps[b][:, k]
-        if a.pools is b.pools and other is None:
-            return a.pools.to_groups(np.einsum("gjr,gjr->gj", left, right))
-        theirs = b.pools.of if other is None else b.pools.of[other]
-        return np.einsum("gjr,gjr->gj", a.pools.to_groups(left), right[theirs])
+        """Return Σ scale·(a replicate's gap in one estimate)·(its gap in the other)."""
+        gaps_a, gaps_b = self._gaps[pairs.a], self._gaps[pairs.b]
+        pool_a, pool_b = pairs.pool_of_a[:, None], pairs.pool_of_b[:, None]
+        covariance = pairs.zeros()
+        for some in spans(len(covariance), len(pairs.j) * gaps_a.shape[-1]):
+            first = gaps_a[pool_a[some], pairs.j]
+            second = gaps_b[pool_b[some], pairs.k]
+            covariance[some] = np.einsum("gjr,gjr->gj", first, second)
+        return covariance
 
     def degrees(self, totals: Totals) -> Degrees:
         of_rows, found = degrees_of_rows(totals), self._clustering[totals]
@@ -193,7 +197,7 @@ class Replicates(Variance):
     def skewness(self, totals: Totals, moments: Array | None) -> Array:
         return skewness_of_rows(totals, moments, totals.powers[:, 0])
 
-    def caveats(self, totals: Totals) -> dict[str, Array]:
+    def caveats(self, totals: Totals) -> Caveats:
         return self._caveats[totals]
 
 

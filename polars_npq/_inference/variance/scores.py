@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
-from typing import Literal, NamedTuple, TypeAlias
+from itertools import chain
+from typing import Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -56,6 +57,23 @@ class Scores(ABC):
         return self.estimand in ("total", "relative total")
 
     @property
+    def kind(self) -> Hashable:
+        """Return what scores must have in common to be `joined`."""
+        return type(self), self.estimand, self.domain, self.pools, self.centre is None
+
+    @classmethod
+    def joined(cls, alike: Sequence[Self]) -> Self:
+        """Return the variables of several scores of one kind, which then share a table."""
+        if len(alike) == 1:
+            return alike[0]
+        centre = _hstack_if_given([scores.centre for scores in alike])
+        return replace(cls._joined_variables(alike), centre=centre)
+
+    @classmethod
+    @abstractmethod
+    def _joined_variables(cls, alike: Sequence[Self]) -> Self: ...
+
+    @property
     @abstractmethod
     def shape(self) -> tuple[int, int]:
         """Return the table's depth and width."""
@@ -85,6 +103,28 @@ class Values(Scores):
 
     of: Callable[[Batch], Iterable[Array]]
     count: int = 1
+
+    @staticmethod
+    def of_terms(
+        terms: Sequence[Callable[[Batch], Array]],
+        *,
+        domain: Domain | None = None,
+        estimand: Estimand = "mean",
+    ) -> Values:
+        """Return the variables that some functions give, one each."""
+        return Values(
+            lambda batch: (term(batch) for term in terms),
+            len(terms),
+            domain=domain,
+            estimand=estimand,
+        )
+
+    @classmethod
+    def _joined_variables(cls, alike: Sequence[Self]) -> Self:
+        def variables(batch: Batch) -> Iterable[Array]:
+            return chain.from_iterable(scores.of(batch) for scores in alike)
+
+        return replace(alike[0], of=variables, count=sum(scores.m for scores in alike))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -130,6 +170,16 @@ class AtMost(Indicators):
     value: str
     thresholds: Array
     tied: Array | None = None
+
+    @property
+    def kind(self) -> Hashable:
+        return super().kind, self.value, self.tied is None
+
+    @classmethod
+    def _joined_variables(cls, alike: Sequence[Self]) -> Self:
+        thresholds = np.hstack([scores.thresholds for scores in alike])
+        tied = _hstack_if_given([scores.tied for scores in alike])
+        return replace(alike[0], thresholds=thresholds, tied=tied)
 
     @cached_property
     def _cuts(self) -> Thresholds:
@@ -178,6 +228,15 @@ class Among(Indicators):
     codes: Array
 
     @property
+    def kind(self) -> Hashable:
+        return super().kind, self.label
+
+    @classmethod
+    def _joined_variables(cls, alike: Sequence[Self]) -> Self:
+        codes = np.concatenate([scores.codes for scores in alike])
+        return replace(alike[0], codes=codes)
+
+    @property
     def shape(self) -> tuple[int, int]:
         # The last slot is for all greater codes.
         return 1, int(self.codes.max()) + 2
@@ -198,3 +257,8 @@ class Among(Indicators):
 
     def variables(self, batch: Batch, wanted: Array) -> Iterable[Array]:
         return (batch[self.label] == code for code in self.codes[wanted])
+
+
+def _hstack_if_given(arrays: Sequence[Array | None]) -> Array | None:
+    given = [array for array in arrays if array is not None]
+    return np.hstack(given) if given else None

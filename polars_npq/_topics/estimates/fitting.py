@@ -4,33 +4,39 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from itertools import product
+from itertools import chain, compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from polars_npq._base.rounds import Task, places_of, run, together
+from polars_npq._base.rounds import Task, run, together
 from polars_npq._base.types import Array
 from polars_npq._ecdf.first_pass import check_weight
+from polars_npq._inference.error_table import Entry
 from polars_npq._inference.score_errors import ScoreErrors
 from polars_npq._inference.standard_errors import StandardErrors
 from polars_npq._inference.variance.design import SurveyDesign
-from polars_npq._inference.variance.pools import Pools
+from polars_npq._inference.variance.pools import GroupPairs
+from polars_npq._inference.variance.scores import Scores, Values
 from polars_npq._inference.variance.tallies import weight_fold
+from polars_npq._rows.rows import Batch
 from polars_npq._topics.estimates.statistics.data import Data
 from polars_npq._topics.estimates.statistics.estimators import (
     Estimator,
     MeanEstimator,
     QuantileEstimator,
 )
-from polars_npq._topics.estimates.statistics.influence import Score, TermScore
 from polars_npq._topics.estimates.statistics.nodes import Leaf, Node, denominators
 from polars_npq._topics.estimates.statistics.smooth import (
     merged,
     never_negative,
     parts_of,
 )
-from polars_npq._topics.estimates.statistics.variates import HasValue, domain_of
+from polars_npq._topics.estimates.statistics.variates import (
+    HasValue,
+    Variate,
+    domain_of,
+)
 
 
 class Part(NamedTuple):
@@ -60,10 +66,31 @@ class Size(NamedTuple):
     n_effective: Array
 
 
-class Fits:
-    """`sides` has each result's group and, in a comparison, the group of its reference.
+class _ShareBelow(NamedTuple):
+    """The key of F at a quantile. The quantile is given that share's design effect."""
 
-    `imputation` has each group's data set, if there are several.
+    quantile: Part
+
+
+class _RowsOf(NamedTuple):
+    """The key of a constant score, which serves only to count the rows of a domain."""
+
+    domain: HasValue | None
+
+
+class Fits:
+    """Some statistics, fitted to the rows, with one table of all their parts' errors.
+
+    Parameters
+    ----------
+    sides
+        Each result's group and, in a comparison, the group of its reference.
+    imputation
+        Each group's, if there are several.
+    ratio
+        Each sample's statistic is to be divided by its reference's.
+    deff
+        Design effects are wanted.
 
     Attributes
     ----------
@@ -73,6 +100,8 @@ class Fits:
         For a smooth part, the plans of those denominators in it that may be negative.
     never_negative
         For each denominator, the groups in which it cannot be.
+    estimators, table
+        Each part's estimator, and the errors of the scores, with the parts as keys.
     """
 
     def __init__(
@@ -86,120 +115,133 @@ class Fits:
         ratio: bool = False,
         deff: bool = False,
     ) -> None:
-        self.data, self.sampling, self.sides = data, sampling, sides
-        divisors = [d for node in nodes for d in denominators(node)] + [*nodes] * ratio
-        total, self.never_negative = _fit_leaves(data, nodes, divisors)
-        self.plans = [list(self._plans(node, ratio)) for node in nodes]
-        plans = [plan for own in self.plans for plan in own]
-        self.checks = {
-            part.node: [
-                Plan(d, np.arange(len(sides[0])), self._parts(d, (), False))
-                for d in denominators(part.node)
-                if not self.never_negative[d].all()
-            ]
-            for plan in plans
-            for part in plan.parts
-            if not isinstance(part.node, Leaf)
-        }
-        plans += [plan for own in self.checks.values() for plan in own]
-        parts = list(dict.fromkeys(part for plan in plans for part in plan.parts))
-        replicated = sampling is not None and sampling.replication is not None
-        found = run(together(_estimator(part, data, replicated) for part in parts))
-        self.estimators = dict(zip(parts, found, strict=True))
+        self.data = data
+        self.sampling = sampling
+        self.sides = sides
+        self._all_cases = np.arange(len(sides[0]))
 
-        apart = data.pools(replace(found[0].y, over=None))
-        scores: dict[Hashable, tuple[Score, Pools]] = {
-            part: (each.score, data.pools(each.y))
-            for part, each in self.estimators.items()
-        }
-        self._size_of: dict[HasValue | None, Hashable] = {}
-        for part, each in self.estimators.items():
-            domain = each.domain if isinstance(each, MeanEstimator) else each.y.domain
-            if each.y.over is None:
-                self._size_of.setdefault(domain, part)
-            if deff and isinstance(each, QuantileEstimator):
-                scores[part, "share"] = each.share_below, data.pools(each.y)
-        for domain in map(_domain, nodes):
-            if self._size_of.setdefault(domain, ("size", domain)) not in scores:
-                ones = TermScore(domain, "quantile", lambda batch: np.ones(len(batch)))
-                scores["size", domain] = ones, apart
-        bundles, self._column = _bundled(scores)
+        divisors = [divisor for node in nodes for divisor in denominators(node)]
+        if ratio:
+            divisors += nodes
+        total_weight, self.never_negative = _fit_leaves(data, nodes, divisors)
 
-        shared = sorted(
-            {
-                (self._column[a], self._column[b])
-                for plan in plans
-                for a, b in product(plan.parts, repeat=2)
-            }
-        )
-        pairs, across, other = [(j, k) for j, k in shared if j < k], [], None
-        if len(sides) > 1 and sampling is not None:
-            across, other = shared, np.arange(data.n_groups)
-            other[sides[0]] = sides[1]
-        self._pair = {(*pair, False): place for place, pair in enumerate(pairs)}
-        self._pair |= {
-            (*pair, True): place for place, pair in enumerate(across, len(pairs))
-        }
-        pooled = any(each.y.over is not None for each in found)
-        design = ScoreErrors(
+        self.plans = [self._plans(node, ratio) for node in nodes]
+        all_plans = list(chain.from_iterable(self.plans))
+        self.checks = self._checks(all_plans)
+        all_plans += chain.from_iterable(self.checks.values())
+
+        self.estimators = self._estimators(all_plans)
+        self._size_key = self._size_keys(nodes)
+        errors = ScoreErrors(
             data.rows,
             sampling,
-            total_weight=total,
-            pooled=pooled,
+            total_weight=total_weight,
+            pooled=any(e.y.over is not None for e in self.estimators.values()),
             imputation=imputation,
         )
-        self._errors = design.of(
-            bundles, pairs=pairs, across=across, other=other, skewness=True, simple=deff
+        self.table = errors.table(
+            self._scores(deff),
+            jointly=[[Entry(part) for part in plan.parts] for plan in all_plans],
+            across=GroupPairs(*sides) if len(sides) > 1 else None,
+            skewness=True,
+            simple=deff,
         ).result()
 
-    def _parts(
-        self, node: Node, proportions: Sequence[Leaf], ratio: bool
-    ) -> list[Part]:
-        scale_free = node.degree == 0 or (ratio and np.isfinite(node.degree))
-        return [
-            Part(part, bool(scale_free and part.degree != 0))
-            for part in dict.fromkeys(parts_of(node, proportions))
-        ]
-
     def _plans(self, node: Node, ratio: bool) -> list[Plan]:
-        every, whole = np.arange(len(self.sides[0])), self._parts(node, (), ratio)
-        binary = {}
-        for leaf in (
-            x for p in whole if not isinstance(p.node, Leaf) for x in p.node.leaves()
-        ):
-            if np.any(found := self.data.known[leaf].is_proportion()):
-                by_group = self.data.pools(leaf.y).to_groups(found)
-                binary[leaf] = np.all([by_group[side] for side in self.sides], axis=0)
-        if not binary or not len(every):
-            return [Plan(node, every, whole)]
-        kinds, kind = np.unique(
-            np.array(list(binary.values())), axis=1, return_inverse=True
-        )
-        return [
-            Plan(
-                node,
-                every[kind.ravel() == index],
-                self._parts(
-                    node,
-                    [x for x, is_so in zip(binary, own, strict=True) if is_so],
-                    ratio,
-                ),
-            )
-            for index, own in enumerate(kinds.T)
-        ]
+        """Divide the results by which of the statistic's means are proportions in them."""
+        parts = _parts(node, (), ratio)
+        is_proportion = self._proportions_within(parts)
+        if not is_proportion or not len(self._all_cases):
+            return [Plan(node, self._all_cases, parts)]
+        masks = np.array(list(is_proportion.values()))
+        combinations, combination = np.unique(masks, axis=1, return_inverse=True)
+        plans = []
+        for index, chosen in enumerate(combinations.T):
+            cases = np.flatnonzero(combination == index)
+            proportions = list(compress(is_proportion, chosen))
+            plans.append(Plan(node, cases, _parts(node, proportions, ratio)))
+        return plans
+
+    def _proportions_within(self, parts: Sequence[Part]) -> dict[Leaf, Array]:
+        """Return the smooth formulas' leaves that are proportions, with the results where."""
+        masks = {}
+        for formula in (part.node for part in parts if not isinstance(part.node, Leaf)):
+            for leaf in formula.leaves():
+                by_pool = self.data.known[leaf].is_proportion()
+                if np.any(by_pool):
+                    by_group = self.data.pools(leaf.y).to_groups(by_pool)
+                    masks[leaf] = np.all(
+                        [by_group[side] for side in self.sides], axis=0
+                    )
+        return masks
+
+    def _checks(self, plans: Sequence[Plan]) -> dict[Node, list[Plan]]:
+        nodes = dict.fromkeys(part.node for plan in plans for part in plan.parts)
+        return {
+            node: [
+                Plan(divisor, self._all_cases, _parts(divisor, (), ratio=False))
+                for divisor in denominators(node)
+                if not self.never_negative[divisor].all()
+            ]
+            for node in nodes
+            if not isinstance(node, Leaf)
+        }
+
+    def _estimators(self, plans: Sequence[Plan]) -> dict[Part, Estimator]:
+        parts = dict.fromkeys(part for plan in plans for part in plan.parts)
+        replicated = self.sampling is not None and self.sampling.replication is not None
+        tasks = (_estimator(part, self.data, replicated) for part in parts)
+        return dict(zip(parts, run(together(tasks)), strict=True))
+
+    def _size_keys(
+        self, nodes: Sequence[Node]
+    ) -> dict[HasValue | None, Part | _RowsOf]:
+        """Return, for each statistic's domain, the key of a score that has just its rows."""
+        keys: dict[HasValue | None, Part | _RowsOf] = {}
+        for part, estimator in self.estimators.items():
+            y = estimator.y
+            if y.over is None:
+                domain = (
+                    estimator.domain
+                    if isinstance(estimator, MeanEstimator)
+                    else y.domain
+                )
+                keys.setdefault(domain, part)
+        for domain in map(_domain, nodes):
+            keys.setdefault(domain, _RowsOf(domain))
+        return keys
+
+    def _scores(self, deff: bool) -> dict[Hashable, Scores]:
+        scores: dict[Hashable, Scores] = {}
+        for part, estimator in self.estimators.items():
+            scores[part] = self._in_pools(estimator.score, estimator.y)
+        for part, estimator in self.estimators.items():
+            if deff and isinstance(estimator, QuantileEstimator):
+                share = self._in_pools(estimator.share_below, estimator.y)
+                scores[_ShareBelow(part)] = share
+        for key in self._size_key.values():
+            if isinstance(key, _RowsOf):
+                # Of all estimands, a quantile needs the fewest sums of the weights.
+                scores[key] = Values.of_terms(
+                    [_ones], domain=key.domain, estimand="quantile"
+                )
+        return scores
+
+    def _in_pools(self, scores: Scores, y: Variate) -> Scores:
+        pools = self.data.pools(y)
+        return scores if pools.apart else replace(scores, pools=pools)
 
     def errors(self, part: Part, group: Array) -> tuple[Array, StandardErrors]:
         """Return some groups' places among those of a part's estimator, and its errors there."""
-        j, estimator = self._column[part], self.estimators[part]
-        errors = self._errors.columns(slice(j, j + estimator.score.m)).groups(group)
-        own = self.data.pools(estimator.y).of[group]
-        return own, estimator.own(errors, own)
+        estimator = self.estimators[part]
+        pool = self.data.pools(estimator.y).of[group]
+        return pool, estimator.own(self.table.errors(part).groups(group), pool)
 
     def share_deff(self, part: Part, group: Array) -> Array:
         """Return the design effect of the share below a quantile; NaN for other parts."""
-        if (j := self._column.get((part, "share"))) is None:
+        if _ShareBelow(part) not in self.table:
             return np.full(len(group), np.nan)
-        return self._errors.columns(slice(j, j + 1)).deff[group, 0]
+        return self.table.errors(_ShareBelow(part)).deff[group, 0]
 
     def correlation(
         self,
@@ -214,31 +256,41 @@ class Fits:
 
         With `simple`, it is that in a simple random sample.
         """
-        errors, j, k = self._errors, self._column[a], self._column[b]
-        key = (min(j, k), max(j, k), False) if other is None else (j, k, True)
-        if key not in self._pair:
-            return np.zeros(len(group))
-        se = errors.simple_se if simple else errors.se
-        covariance = errors.simple_covariance if simple else errors.covariance
-        found = covariance[group, self._pair[key]] / se[group, j]
-        found = found / se[group if other is None else other, k]
-        sign = self.estimators[a].sign * self.estimators[b].sign
-        return sign * np.nan_to_num(found, posinf=0, neginf=0).clip(-1, 1)
+        of_scores = self.table.correlation(
+            Entry(a), Entry(b), group, other, simple=simple
+        )
+        return self.estimators[a].sign * self.estimators[b].sign * of_scores
 
     def size(self, node: Node) -> Size:
         """Describe each group's own rows that have any of the statistic's variables."""
-        errors, j = self._errors, self._column[self._size_of[_domain(node)]]
-        return Size(errors.n[:, j], errors.weight[:, j], errors.n_effective[:, j])
+        errors = self.table.errors(self._size_key[_domain(node)])
+        return Size(errors.n[:, 0], errors.weight[:, 0], errors.n_effective[:, 0])
+
+
+def _ones(batch: Batch) -> Array:
+    return np.ones(len(batch))
 
 
 def _domain(node: Node) -> HasValue | None:
     return domain_of(leaf.y for leaf in node.leaves())
 
 
+def _parts(node: Node, proportions: Sequence[Leaf], ratio: bool) -> list[Part]:
+    """Divide a statistic into parts, where some leaves must stay parts by themselves."""
+    scale_free = node.degree == 0 or (ratio and np.isfinite(node.degree))
+    return [
+        Part(part, relative=bool(scale_free and part.degree != 0))
+        for part in dict.fromkeys(parts_of(node, proportions))
+    ]
+
+
 def _fit_leaves(
     data: Data, nodes: Sequence[Node], divisors: Sequence[Node]
 ) -> tuple[Array | None, dict[Node, Array]]:
-    """Fit each leaf once, after those in its argument. Other questions share the passes."""
+    """Fit each leaf once, after those in its argument.
+
+    The same passes give each group's weight, and where each divisor cannot be negative.
+    """
 
     async def total_weight() -> Array | None:
         if data.rows.weight is None:
@@ -247,46 +299,27 @@ def _fit_leaves(
         check_weight(total, data.rows)
         return total
 
+    def is_ready(leaf: Leaf) -> bool:
+        return all(inner is leaf or inner in data.known for inner in leaf.leaves())
+
     async def leaves() -> None:
         waiting = list(dict.fromkeys(leaf for node in nodes for leaf in node.leaves()))
         while waiting := [leaf for leaf in waiting if leaf not in data.known]:
-            ready = [
-                x for x in waiting if all(y is x or y in data.known for y in x.leaves())
-            ]
+            ready = list(filter(is_ready, waiting))
             await together(leaf.fitted(data) for leaf in ready)
 
     divisors = list(dict.fromkeys(divisors))
     tasks: list[Task[Any]] = [total_weight(), leaves()]
-    total, _, *signs = run(
-        together([*tasks, *(never_negative(d, data) for d in divisors)])
-    )
+    tasks += [never_negative(divisor, data) for divisor in divisors]
+    total, _, *signs = run(together(tasks))
     return total, dict(zip(divisors, signs, strict=True))
 
 
 async def _estimator(part: Part, data: Data, replicated: bool) -> Estimator:
-    node = part.node
-    found = await (
-        node.fitted(data)
-        if isinstance(node, Leaf)
-        else merged(node, data, replicated=replicated)
-    )
-    if part.relative and isinstance(found, MeanEstimator):
-        return replace(found, estimand="relative total")
-    return found
-
-
-def _bundled(
-    scores: dict[Hashable, tuple[Score, Pools]],
-) -> tuple[list[Any], dict[Hashable, int]]:
-    """Return the scores, those of a kind joined, and each one's first column."""
-    keys, bundles, columns, used = list(scores), [], {}, 0
-    for (_, pools), places in places_of(
-        (s.kind, p) for s, p in scores.values()
-    ).items():
-        alike: list[Any] = [scores[keys[place]][0] for place in places]
-        bundles.append(
-            replace(alike[0].joined(alike), pools=None if pools.apart else pools)
-        )
-        for place, score in zip(places, alike, strict=True):
-            columns[keys[place]], used = used, used + score.m
-    return bundles, columns
+    if isinstance(part.node, Leaf):
+        estimator = await part.node.fitted(data)
+    else:
+        estimator = await merged(part.node, data, replicated=replicated)
+    if part.relative and isinstance(estimator, MeanEstimator):
+        return replace(estimator, estimand="relative total")
+    return estimator

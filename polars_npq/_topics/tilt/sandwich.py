@@ -9,9 +9,8 @@ centred within each sample.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ import numpy as np
 from polars_npq._arrays.segments import Adder
 from polars_npq._base.types import Array
 from polars_npq._ecdf.thresholds import Thresholds
+from polars_npq._inference.error_table import Entry, ErrorTable
 from polars_npq._inference.score_errors import ScoreErrors
 from polars_npq._inference.standard_errors import StandardErrors
 from polars_npq._inference.variance.scores import AtMost, Scores, Values
@@ -28,6 +28,8 @@ from polars_npq._topics.tilt.covariance import CdfValues
 from polars_npq._topics.tilt.fit import Fit
 from polars_npq._topics.tilt.samples import PART, PooledSamples
 
+# The key of the fitted scores in a table of errors. Each sample's key is its number.
+_FITTED = "fitted"
 _NO_DEGREES = (
     "errors are null, because a sample has one row, or no two clusters in one stratum, "
     "and so no degrees of freedom; pool samples"
@@ -98,17 +100,15 @@ class Sandwich:
         n_groups, width, size = self._fit.tilt.theta.shape
         count, none = (width - 1) * size, np.zeros((n_groups, 0))
         centred = partial(_centred, self._factor.ravel(), self._means(none)[0], width)
-        a, b = np.triu_indices(count)
-        found, plain = self._ask(
+        table, plain = self._ask(
             Values(lambda batch: centred(batch)[2], count),
             [(np.zeros((n_groups, 1)), None)] * width,
-            list(zip(a.tolist(), b.tolist(), strict=True)),
+            [range(count)],
         )
-        meat = np.zeros((n_groups, count, count))
-        meat[:, a, b] = meat[:, b, a] = found.covariance
+        meat = _covariances(table, range(count), n_groups)
         bread = self._fit.covariance[:, :, size:]
         own = np.hstack([errors.df for errors in plain])
-        return bread @ meat @ bread.mT, found.df[:, 0], own
+        return bread @ meat @ bread.mT, table.errors(_FITTED).df[:, 0], own
 
     def at(
         self,
@@ -128,28 +128,32 @@ class Sandwich:
         count = len(points.sample)
         shape = (n_groups, width, count // width)
         sets = [points] if checked is None else [points, checked]
-        pairs = [
-            (i, j)
-            for i, j in combinations(range(count * (checked is not None)), 2)
-            if every_pair or (j - i) % shape[2] == 0
-        ]
-        self._chances.reserve(_SCORE_BYTES * n_groups * count * count * bool(pairs))
+        paired: list[range] = []
+        if checked is not None:
+            step = 1 if every_pair else shape[2]
+            paired = [range(start, count, step) for start in range(min(step, count))]
+            self._chances.reserve(_SCORE_BYTES * n_groups * count * count)
         thresholds = points.value.reshape(shape)
         centre = (points.cdf + points.gap).reshape(shape)
         if more_plain is not None:
             thresholds = np.dstack([thresholds, more_plain[0]])
             centre = np.dstack([centre, more_plain[1]])
-        found, plain = self._ask(
+        table, plain = self._ask(
             Values(self._scores(sets), count * len(sets)),
             [(thresholds[:, s], centre[:, s]) for s in range(width)],
-            pairs,
+            paired,
         )
-        variance = found.se[:, : count * len(sets)] ** 2
-        a, b = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
-        paired = found.covariance / np.sqrt(variance[:, a] * variance[:, b])
-        correlation = np.tile(np.eye(count), (n_groups, 1, 1))
-        correlation[:, a, b] = np.nan_to_num(paired, posinf=0, neginf=0).clip(-1, 1)
-        correlation[:, b, a] = correlation[:, a, b]
+        se = table.errors(_FITTED).se
+        variance = se**2
+        correlation = np.zeros((n_groups, count, count))
+        for columns in paired:
+            some = slice(columns.start, columns.stop, columns.step)
+            covariance = _covariances(table, columns, n_groups)
+            ratio = covariance / (se[:, some, None] * se[:, None, some])
+            correlation[:, some, some] = np.nan_to_num(ratio, posinf=0, neginf=0).clip(
+                -1, 1
+            )
+        correlation[:, range(count), range(count)] = 1
         known = np.hstack([errors.df[:, :1] for errors in plain])[..., None] > 0
         own, gaps = (
             np.where(known, part.reshape(shape), np.nan)
@@ -161,25 +165,31 @@ class Sandwich:
         self,
         scores: Scores,
         by_sample: Sequence[tuple[Array, Array | None]],
-        pairs: Sequence[tuple[int, int]],
-    ) -> tuple[StandardErrors, list[StandardErrors]]:
-        """Return the errors of the scores, and of each sample at its own thresholds."""
-        shares = [
-            AtMost("y", thresholds, domain=domain, centre=centre, estimand="quantile")
-            for domain, (thresholds, centre) in zip(
-                self._domains, by_sample, strict=True
+        paired: Sequence[range],
+    ) -> tuple[ErrorTable, list[StandardErrors]]:
+        """Return the errors of the scores, and of each sample at its own thresholds.
+
+        The table has the covariances within each of the `paired` ranges of the scores.
+        """
+        keyed: dict[Hashable, Scores] = {_FITTED: scores}
+        for s, (thresholds, centre) in enumerate(by_sample):
+            keyed[s] = AtMost(
+                "y",
+                thresholds,
+                domain=self._domains[s],
+                centre=centre,
+                estimand="quantile",
             )
-        ]
-        found = self._errors.of([scores, *shares], pairs=pairs).result()
-        m = shares[0].m
-        starts = scores.m + m * np.arange(len(shares))
-        plain = [found.columns(slice(start, start + m)) for start in starts]
+        jointly = [[Entry(_FITTED, j) for j in columns] for columns in paired]
+        table = self._errors.table(keyed, jointly=jointly).result()
+        plain = [table.errors(s) for s in range(len(by_sample))]
         rows, fitted = self._chances, self._fit.fitted
-        for reason, mask in found.caveats.items():
-            rows.warn(mask.any(axis=1) & fitted, reason)
-        lacking = self._samples.present & ~(found.df[:, starts] > 0)
+        for key in keyed:
+            table.errors(key).caveats.only_where(fitted[:, None]).issue(rows)
+        df = np.hstack([errors.df[:, :1] for errors in plain])
+        lacking = self._samples.present & ~(df > 0)
         rows.warn(lacking.any(axis=1) & fitted, _NO_DEGREES)
-        return found, plain
+        return table, plain
 
     def _means(self, values: Array) -> tuple[Array, Array]:
         """Return the means of e, and of each πₛ·1{y ≤ t} at (groups, m) values t.
@@ -260,3 +270,9 @@ def _centred(
     weight = factor.take(cell)
     by_score = zip(_fit_scores(batch), means, strict=True)
     return cell, weight, [(e - mean.take(cell)) * weight for e, mean in by_score]
+
+
+def _covariances(table: ErrorTable, columns: range, n_groups: int) -> Array:
+    """Return the (groups, m, m) covariances of some of the fitted scores."""
+    entries = [Entry(_FITTED, j) for j in columns]
+    return table.matrix(entries, np.arange(n_groups)[:, None])[:, 0, :, 0]

@@ -13,6 +13,10 @@ from polars_npq._base.types import Array
 from polars_npq._inference.distributions import student_critical
 from polars_npq._inference.standard_errors import StandardErrors
 from polars_npq._inference.variance.design import SurveyDesign
+from polars_npq._inference.variance.scores import (
+    Scores,
+    Values,
+)
 from polars_npq._mixtures.answers import Question
 from polars_npq._mixtures.means import Estimate
 from polars_npq._mixtures.quantiles import MixtureQuantiles
@@ -26,11 +30,6 @@ from polars_npq._topics.estimates.statistics.estimators import (
     Cases,
     Estimator,
     SmoothEstimator,
-)
-from polars_npq._topics.estimates.statistics.influence import (
-    EventScore,
-    Score,
-    TermScore,
 )
 from polars_npq._topics.estimates.statistics.variates import CaseGrid, Term
 
@@ -61,8 +60,8 @@ class _WorkedOut(Estimator):
     def df(self) -> Array: ...
 
     @property
-    def score(self) -> Score:
-        return TermScore(self.y.domain, "quantile", self.term)
+    def score(self) -> Scores:
+        return Values.of_terms([self.term], domain=self.y.domain, estimand="quantile")
 
     def own(self, errors: StandardErrors, group: Array) -> StandardErrors:
         return replace(super().own(errors, group), df=np.nan_to_num(self.df[group]))
@@ -125,10 +124,10 @@ class _ShareEstimator(SmoothEstimator):
     """For a share of the true answers, whose error is that of its score."""
 
     question: Question
-    indicator: Score
+    indicator: Scores
 
     @property
-    def score(self) -> Score:
+    def score(self) -> Scores:
         return self.indicator
 
     @abstractmethod
@@ -137,7 +136,7 @@ class _ShareEstimator(SmoothEstimator):
     @property
     def _slope(self) -> float:
         """Return the share's change with the mean of its score."""
-        if isinstance(self.indicator, TermScore | EventScore):
+        if isinstance(self.indicator, Values):
             return 1
         return float(self.question.design.coefficients[0])
 

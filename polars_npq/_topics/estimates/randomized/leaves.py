@@ -14,6 +14,9 @@ import numpy as np
 
 from polars_npq._base.rounds import ask
 from polars_npq._base.types import Array
+from polars_npq._inference.variance.scores import (
+    Scores,
+)
 from polars_npq._mixtures import by_row
 from polars_npq._mixtures.answers import Question
 from polars_npq._mixtures.means import mean
@@ -27,11 +30,6 @@ from polars_npq._topics.estimates.randomized.estimators import (
 from polars_npq._topics.estimates.randomized.recorded import Mixture, Report
 from polars_npq._topics.estimates.statistics.data import Data
 from polars_npq._topics.estimates.statistics.estimators import Estimator
-from polars_npq._topics.estimates.statistics.influence import (
-    CategoryScore,
-    Score,
-    ThresholdScore,
-)
 from polars_npq._topics.estimates.statistics.leaves import Cdf, Mean, Quantile
 from polars_npq._topics.estimates.statistics.nodes import Leaf, Need, Sign
 from polars_npq._topics.estimates.statistics.variates import CaseGrid, Term
@@ -93,7 +91,7 @@ class RandomizedCdf(Cdf):
         question, at = recorded.question, await self.argument(data)
         cuts = self._cuts(at)
         found, value = await ask(recorded.at_most, cuts)
-        score: Score = ThresholdScore(y, "proportion", cuts)
+        score: Scores = y.at_most(cuts)
         if question.design.labels or question.design.by_row:
             event = by_row.comparing(question, np.less_equal, cuts[:, 0])
             score = recorded.event_score(event, found)
@@ -133,7 +131,7 @@ class RandomizedCategory(Leaf):
         if not (design.labels or design.by_row):
             decoy = 0 if place is None else design.decoy_chances[place]
             return ReportEstimator(
-                y, question, CategoryScore(y, label), decoy, sign=_sign(question)
+                y, question, label.indicator(y), decoy, sign=_sign(question)
             )
         found = await ask(recorded.categories, self.report)
         score = recorded.event_score(self.report.event(), found)

@@ -11,7 +11,11 @@ import numpy as np
 
 from polars_npq._arrays.segments import Adder
 from polars_npq._base.types import Array
-from polars_npq._inference.variance.scores import Among
+from polars_npq._inference.variance.scores import (
+    Among,
+    Scores,
+    Values,
+)
 from polars_npq._mixtures import by_row
 from polars_npq._mixtures.answers import PART, Answers, Question
 from polars_npq._mixtures.quantiles import MixtureQuantiles
@@ -20,12 +24,7 @@ from polars_npq._mixtures.signed_cdf import SignedCdf
 from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.rows import Batch, Fold, Rows, one_group
 from polars_npq._topics.estimates.statistics.data import Data
-from polars_npq._topics.estimates.statistics.influence import (
-    EventScore,
-    Label,
-    Score,
-    TermScore,
-)
+from polars_npq._topics.estimates.statistics.influence import Label
 from polars_npq._topics.estimates.statistics.variates import Term, Variate
 
 
@@ -130,12 +129,12 @@ class Recorded:
 
         return score
 
-    def event_score(self, event: by_row.Event, found: TrueShares) -> Score:
+    def event_score(self, event: by_row.Event, found: TrueShares) -> Scores:
         """Return the score of an event's share, for samples or for chances by row."""
         if self.question.design.by_row:
-            return EventScore(self._y, self.question, event)
+            return by_row.scores(self.question, [event], self._y.domain)
         term = self.score(event.recorded, found.table[..., 0])
-        return TermScore(self._y.domain, "mean", term)
+        return Values.of_terms([term], domain=self._y.domain)
 
     def means(self, terms: Sequence[Term]) -> list[Array]:
         """Return each term's (samples, groups) weighted means."""

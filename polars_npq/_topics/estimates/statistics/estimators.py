@@ -17,14 +17,14 @@ from polars_npq._inference import intervals, limits
 from polars_npq._inference.distributions import normal_critical
 from polars_npq._inference.standard_errors import StandardErrors
 from polars_npq._inference.variance.design import SurveyDesign
-from polars_npq._inference.variance.scores import Estimand
+from polars_npq._inference.variance.scores import (
+    AtMost,
+    Estimand,
+    Scores,
+    Values,
+)
 from polars_npq._rows.caveats import Caveats
 from polars_npq._topics.estimates.statistics.data import Data, known_cuts
-from polars_npq._topics.estimates.statistics.influence import (
-    Score,
-    TermScore,
-    ThresholdScore,
-)
 from polars_npq._topics.estimates.statistics.selection import Quantiles
 from polars_npq._topics.estimates.statistics.variates import HasValue, Term, Variate
 
@@ -84,7 +84,7 @@ class Estimator(ABC):
 
     @property
     @abstractmethod
-    def score(self) -> Score:
+    def score(self) -> Scores:
         """Return the score. Its first column gives the correlations with other parts."""
 
     @abstractmethod
@@ -94,8 +94,7 @@ class Estimator(ABC):
     async def estimate(self, data: Data) -> Array:
         if self.value is not None:
             return self.value
-        score = self.score
-        scores = score.joined([score])  # type: ignore[list-item]
+        scores = self.score
         weight, sums = await data.sums(self.y, scores)
         return sums if scores.total else sums / weight
 
@@ -159,7 +158,7 @@ class MeanEstimator(SmoothEstimator):
     cut: float | None = None
     # The score's rows, if they are not those of y.
     rows: HasValue | None = None
-    # As in `TermScore`.
+    # For a ratio: its denominator's term, scaled to a mean of 1.
     divisor: Term | None = None
 
     @property
@@ -167,9 +166,10 @@ class MeanEstimator(SmoothEstimator):
         return self.rows or self.y.domain
 
     @property
-    def score(self) -> Score:
+    def score(self) -> Scores:
         estimand = "proportion" if np.any(self.binary) else self.estimand
-        return TermScore(self.domain, estimand, self.term, self.divisor)
+        terms = [self.term] if self.divisor is None else [self.term, self.divisor]
+        return Values.of_terms(terms, domain=self.domain, estimand=estimand)
 
     def own(self, errors: StandardErrors, group: Array) -> StandardErrors:
         return super().own(errors.columns(slice(1)), group)
@@ -215,11 +215,11 @@ class MeanEstimator(SmoothEstimator):
 class ProportionEstimator(SmoothEstimator):
     """For the mean of an indicator. It is null in the groups that are `unknown`."""
 
-    indicator: Score
+    indicator: Scores
     unknown: bool | Array = False
 
     @property
-    def score(self) -> Score:
+    def score(self) -> Scores:
         return self.indicator
 
     async def estimate(self, data: Data) -> Array:
@@ -265,24 +265,24 @@ class QuantileEstimator(Estimator):
         return self.found.into_heap > 0.5 + _INSIDE
 
     @property
-    def share_below(self) -> ThresholdScore:
+    def share_below(self) -> AtMost:
         """Return the plain score of F at the quantile."""
         q = known_cuts(self.found.value, strict=False)
         tied = (
             None if self.y.resolution is None else np.nan_to_num(self.found.into_heap)
         )
-        return ThresholdScore(self.y, "quantile", q, tied=tied)
+        return AtMost(self.y.column, q, tied, domain=self.y.domain, estimand="quantile")
 
     @property
-    def score(self) -> Score:
+    def score(self) -> Scores:
         plain = self.share_below
         if self.y.resolution is not None:
             return plain
         # The step that is in doubt comes first, since its score moves the quantile.
         sides = intervals.both_sides(plain.thresholds)
         sides = np.where(self._at_is_nearer, sides[:, ::-1], sides)
-        return plain._replace(
-            thresholds=sides, centre=np.broadcast_to(self.p, sides.shape)
+        return replace(
+            plain, thresholds=sides, centre=np.broadcast_to(self.p, sides.shape)
         )
 
     def _p(self, cases: Cases) -> Array:

@@ -23,11 +23,7 @@ from polars_npq._topics.estimates.statistics.estimators import (
     QuantileEstimator,
     meets_a_heap,
 )
-from polars_npq._topics.estimates.statistics.influence import (
-    CategoryScore,
-    Label,
-    ThresholdScore,
-)
+from polars_npq._topics.estimates.statistics.influence import Label
 from polars_npq._topics.estimates.statistics.nodes import (
     Leaf,
     LeafAt,
@@ -104,7 +100,7 @@ class Category(Leaf):
     negative: ClassVar[Sign] = "never"
 
     async def fit(self, data: Data) -> Estimator:
-        return ProportionEstimator(self.y, CategoryScore(self.y, self.label))
+        return ProportionEstimator(self.y, self.label.indicator(self.y))
 
 
 def simplified(node: Node) -> Node:
@@ -191,7 +187,7 @@ class Cdf(LeafAt):
 
     async def fit(self, data: Data) -> Estimator:
         at = await self.argument(data)
-        indicator = ThresholdScore(self.y, "proportion", self._cuts(at))
+        indicator = self.y.at_most(self._cuts(at))
         return ProportionEstimator(self.y, indicator, unknown=np.isnan(at))
 
     async def given(self, data: Data, group: Array, at: Array) -> Array:

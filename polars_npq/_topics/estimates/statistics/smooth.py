@@ -128,7 +128,7 @@ async def _fit(
 ) -> tuple[dict[Node, _FittedLeaf], Array]:
     """Return the fitted leaves, and the weight of the `domain` that holds all their rows."""
     estimators = [cast(MeanEstimator, await leaf.fitted(data)) for leaf in leaves]
-    scores = [e.score.joined([e.score]) for e in estimators]  # type: ignore[list-item]
+    scores = [estimator.score for estimator in estimators]
     on_domain = replace(scores[0], domain=domain)
     *sums, (domain_weight, _) = await together(
         data.sums(leaves[0].y, score) for score in (*scores, on_domain)

@@ -12,6 +12,7 @@ import numpy as np
 
 from polars_npq._arrays.running import Segments
 from polars_npq._base.types import Array
+from polars_npq._inference.variance.scores import AtMost
 from polars_npq._rows.rows import Batch
 
 # Gives a number for each row of a batch.
@@ -52,6 +53,10 @@ class Variate:
     @property
     def domain(self) -> HasValue | None:
         return domain_of([self])
+
+    def at_most(self, cuts: Array) -> AtMost:
+        """Return the scores of the proportions at or below some (groups, m) cuts."""
+        return AtMost(self.column, cuts, domain=self.domain, estimand="proportion")
 
 
 def domain_of(variates: Iterable[Variate]) -> HasValue | None:
