@@ -33,9 +33,16 @@ def student_critical(confidence: float | Array, df: Array) -> Array:
     from scipy import special
 
     # Groups mostly share a few sizes, and the inverse is slow.
-    pairs, back = np.unique(df + 1j * np.asarray(confidence), return_inverse=True)
-    limits = -special.stdtrit(pairs.real, (1 - pairs.imag) / 2)
-    return np.where(pairs.real > 0, limits, np.nan)[back].reshape(np.shape(df))
+    degrees, level, pair = distinct_pairs(df, np.asarray(confidence))
+    critical = -special.stdtrit(degrees, (1 - level) / 2)
+    return np.where(degrees > 0, critical, np.nan)[pair].reshape(np.shape(df))
+
+
+def distinct_pairs(a: Array, b: Array) -> tuple[Array, Array, Array]:
+    """Return the distinct pairs of two arrays that broadcast, and each entry's pair."""
+    # A complex number holds a pair, and sorts much faster than the rows of a matrix.
+    pairs, pair = np.unique((a + 1j * b).ravel(), return_inverse=True)
+    return pairs.real, pairs.imag, pair
 
 
 def hall_sheather(p: Array) -> Array:
@@ -50,8 +57,9 @@ def hall_sheather(p: Array) -> Array:
 def student_cdf(t: Array, df: Array) -> Array:
     """Return Student's distribution function for whole `df`, faster than scipy does."""
     # The series takes its slice apart by df, so that slice is as long as threads allow.
-    few = df.min(initial=np.inf) < _EXPANSION_DF
-    size = max(_THREAD_ROWS, few * (len(t) // thread_count() + 1))
+    size = _THREAD_ROWS
+    if df.min(initial=np.inf) < _EXPANSION_DF:
+        size = max(size, len(t) // thread_count() + 1)
     return np.concatenate(in_slices(lambda s: _student_cdf(t[s], df[s]), len(t), size))
 
 
@@ -62,15 +70,16 @@ def _student_cdf(t: Array, df: Array) -> Array:
         cdf, far = _by_expansion(t, df)
     else:
         # Rows of equal df are brought together, and those for the expansion come last.
-        whole = np.minimum(df, _EXPANSION_DF).astype(np.uint8)
-        sizes = np.bincount(whole, minlength=_EXPANSION_DF)[:_EXPANSION_DF]
-        *few, many = np.split(np.argsort(whole, kind="stable"), sizes.cumsum())
+        capped = np.minimum(df, _EXPANSION_DF).astype(np.uint8)
+        sizes = np.bincount(capped, minlength=_EXPANSION_DF)[:_EXPANSION_DF]
+        *rows_by_df, rest = np.split(np.argsort(capped, kind="stable"), sizes.cumsum())
         cdf = np.empty(len(t))
-        for n, rows in enumerate(few):
+        for degrees, rows in enumerate(rows_by_df):
             if len(rows):
-                cdf[rows] = _by_finite_series(t.take(rows), n)
+                cdf[rows] = _by_finite_series(t.take(rows), degrees)
         far = cdf < _LEAST_FINITE_TAIL
-        cdf[many], far[many] = _by_expansion(t.take(many), df.take(many))
+        cdf[rest], far[rest] = _by_expansion(t.take(rest), df.take(rest))
+    # Neither shortcut is accurate in the far tail.
     slow = np.flatnonzero(far)
     cdf[slow] = special.stdtr(df[slow], t[slow])
     return cdf
@@ -80,6 +89,7 @@ def _by_expansion(t: Array, df: Array) -> tuple[Array, Array]:
     """Use the normalising expansion of Hill (1970). Also say where t is beyond it."""
     from scipy import special
 
+    # The letters are the paper's. z is the normal value with the same tail as t.
     a = df - 0.5
     b = 48 * a * a
     y = a * np.log1p(t * t / df)
@@ -94,7 +104,9 @@ def _by_finite_series(t: Array, df: int) -> Array:
     With P its polynomial, F − ½ is P·sin θ/2 for even df, and (θ + P·sin θ·cos θ)/π for odd.
     """
     tangent = (t / np.sqrt(df)).clip(-_STEEPEST, _STEEPEST)
-    squared_cosine, total = 1 / (1 + tangent * tangent), np.zeros(len(t))
+    squared_cosine = 1 / (1 + tangent * tangent)
+    # Horner's rule gives P. With the tangent it is P·tan θ, and sin θ = tan θ·cos θ.
+    total = np.zeros(len(t))
     for coefficient in _finite_series(df):
         total *= squared_cosine
         total += coefficient
@@ -106,7 +118,11 @@ def _by_finite_series(t: Array, df: int) -> Array:
 
 @cache
 def _finite_series(df: int) -> list[float]:
-    """Return the coefficients of P, from the highest power down."""
+    """Return the coefficients of P, from the highest power down.
+
+    From the lowest they are 1, 1/2, (1·3)/(2·4), … for even df, and 1, 2/3, (2·4)/(3·5), …
+    for odd.
+    """
     steps = np.arange(df % 2, df - 1, 2)
     ratios = np.maximum(steps - 1, 0) / np.maximum(steps, 1)
     ratios[:1] = 1
@@ -119,7 +135,7 @@ def student_quantiles(df: Array, p: Array) -> Array:
 
     z = special.ndtri(p)
     s = z * z
-    # Fisher's series in 1/df.
+    # Fisher's series in 1/df, with s = z². Row k has the coefficient of 1/dfᵏ.
     series = z * np.array(
         [
             np.ones_like(s),

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -16,12 +18,17 @@ from polars_npq._ecdf.definitions import (
 )
 from polars_npq._ecdf.distribution import Distribution
 from polars_npq._ecdf.mass import TOLERANCE
-from polars_npq._inference.distributions import normal_critical, student_critical
-from polars_npq._inference.limits import by_inversion, width
+from polars_npq._inference.distributions import (
+    distinct_pairs,
+    normal_critical,
+    student_critical,
+)
+from polars_npq._inference.limits import by_inversion, error_from_width, width
 from polars_npq._inference.score_errors import ScoreErrors
 from polars_npq._inference.standard_errors import StandardErrors
 from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._rows.caveats import Caveats
+from polars_npq._rows.pending import Pending
 from polars_npq._rows.rows import Rows
 
 Center: TypeAlias = Literal["p", "cdf"]
@@ -62,7 +69,7 @@ class Intervals(NamedTuple):
     lower: Array
     upper: Array
     # How many standard errors each limit stands for.
-    multiplier: Array
+    critical: Array
     df: Array
     weight: Array
     n_effective: Array
@@ -73,7 +80,20 @@ class Intervals(NamedTuple):
 
     @property
     def se(self) -> Array:
-        return width(self.lower, self.upper) / (2 * self.multiplier)
+        return error_from_width(width(self.lower, self.upper), self.critical)
+
+
+class _ShareErrors(NamedTuple):
+    """What Woodruff's interval needs to know of F. Arrays are (groups, len(p))."""
+
+    # The share on which the interval is centred.
+    level: Array
+    # The standard errors for the lower limit, and for the upper.
+    below: Array
+    above: Array
+    # The sizes, the degrees of freedom and the caveats.
+    errors: StandardErrors
+    deff: Array
 
 
 def intervals(
@@ -91,55 +111,131 @@ def intervals(
 ) -> Intervals:
     """Return the quantiles of the column `value`, at one confidence for each group."""
     distribution.reserve(5 * len(p))
-    targets, finish = quantile_targets(distribution, p, method, resolution)
-    own = targets.shape[1]
-    if not distribution.weighted and resolution is None:
-        n = distribution.n[:, None]
-        ranks = np.hstack(order_statistic_ranks(n, p, confidence[:, None]))
-        found = distribution.locate(np.hstack([targets, distribution.at_rank(ranks)]))
-        quantile, (lower, upper) = finish(found), np.hsplit(found.value[:, own:], 2)
-        caveats = Caveats({TOO_FEW_ROWS: _lacking(quantile, lower, upper)})
-        z, df = normal_critical(confidence)[:, None], np.maximum(n - 1, 0)
-        # Nothing lies above the greatest value, so the share up to it has no variance.
-        varies = found.through[:, : len(p)] < distribution.total[:, None]
-        effect = np.where(varies, 1.0, np.nan)
-        return Intervals(quantile, lower, upper, z, df, n, n, df, effect, caveats)
+    if is_exact(distribution.weighted, resolution):
+        return _between_order_statistics(distribution, p, confidence[:, None], method)
 
     # The scores are those of the inverted distribution function, whatever the method.
+    targets, finish = quantile_targets(distribution, p, method, resolution)
+    inverted = slice(len(p))
     if method == "linear":
+        inverted = slice(targets.shape[1], None)
         targets = np.hstack([targets, distribution.reaching(p)])
-    found = distribution.locate(targets)
-    at = slice(own, None) if method == "linear" else slice(len(p))
-    q = np.ma.getdata(found.value)[:, at]
-    design = ScoreErrors(rows, sampling, total_weight=distribution.weight)
-    level = np.broadcast_to(p, q.shape)
-    reached, m = found.through[:, at] / distribution.total[:, None], len(p)
+    located = distribution.locate(targets)
+    q = np.ma.getdata(located.value)[:, inverted]
+    cdf_at_q = located.through[:, inverted] / distribution.total[:, None]
+
+    score_errors = ScoreErrors(rows, sampling, total_weight=distribution.weight)
+    at_most = partial(score_errors.at_most, value, simple=deff)
     if resolution is not None:
-        tied = heap_share(distribution, found, p)
-        errors = plain = design.at_most(value, q, tied=tied, simple=deff).result()
-        below = above = interpolated_error(errors)
+        errors = at_most(q, tied=heap_share(distribution, located, p)).result()
+        below, above = share_errors(errors, p, interpolated=True)
+        level = np.broadcast_to(p, q.shape)
+        of_share = _ShareErrors(level, below, above, errors, errors.deff)
     elif center == "cdf":
-        errors = plain = design.at_most(value, q, simple=deff).result()
-        level = np.where(reached > 1 - TOLERANCE, 1.0, reached)
-        below = above = errors.se
+        errors = at_most(q).result()
+        level = np.where(cdf_at_q > 1 - TOLERANCE, 1.0, cdf_at_q)
+        of_share = _ShareErrors(level, errors.se, errors.se, errors, errors.deff)
     else:
-        cuts = np.hstack([both_sides(q), *[q] * deff])
-        centre = np.hstack([level, level, *[reached] * deff])
-        errors = design.at_most(value, cuts, centre=centre, simple=deff).result()
-        below, above = level_errors(errors.columns(slice(2 * m)), p)
-        errors, plain = errors.columns(slice(m)), errors.columns(slice(-m, None))
+        of_share = _centred_on_p(at_most, p, q, cdf_at_q if deff else None)
+
+    errors = of_share.errors
     df = errors.design_df if center == "cdf" else errors.df
     t = student_critical(confidence[:, None], df)
     lower, upper = by_inversion(
         lambda shares: quantiles(distribution, shares, "inverted_cdf", resolution),
-        level,
-        t * below,
-        t * above,
+        of_share.level,
+        t * of_share.below,
+        t * of_share.above,
     )
-    quantile = finish(found)
-    causes = why_null(_lacking(quantile, lower, upper), errors, p, confidence, sampling)
-    sizes = errors.weight, errors.n_effective, errors.design_df
-    return Intervals(quantile, lower, upper, t, df, *sizes, plain.deff, causes)
+    quantile = finish(located)
+    lacking = _lacking(quantile, lower, upper)
+    return Intervals(
+        quantile,
+        lower,
+        upper,
+        critical=t,
+        df=df,
+        weight=errors.weight,
+        n_effective=errors.n_effective,
+        design_df=errors.design_df,
+        deff=of_share.deff,
+        caveats=why_null(lacking, errors, p, confidence, sampling),
+    )
+
+
+def is_exact(weighted: bool, resolution: float | None) -> bool:
+    """Say if a quantile's limits are order statistics, and not Woodruff's."""
+    return not weighted and resolution is None
+
+
+def _between_order_statistics(
+    distribution: Distribution, p: Array, confidence: Array, method: QuantileMethod
+) -> Intervals:
+    targets, finish = quantile_targets(distribution, p, method, None)
+    n = distribution.n[:, None]
+    ranks = np.hstack(order_statistic_ranks(n, p, confidence))
+    located = distribution.locate(np.hstack([targets, distribution.at_rank(ranks)]))
+    quantile = finish(located)
+    lower, upper = np.hsplit(located.value[:, targets.shape[1] :], 2)
+    # Nothing lies above the greatest value, so the share up to it has no variance.
+    varies = located.through[:, : len(p)] < distribution.total[:, None]
+    df = np.maximum(n - 1, 0)
+    return Intervals(
+        quantile,
+        lower,
+        upper,
+        critical=normal_critical(confidence),
+        df=df,
+        weight=n,
+        n_effective=n,
+        design_df=df,
+        deff=np.where(varies, 1.0, np.nan),
+        caveats=Caveats({TOO_FEW_ROWS: _lacking(quantile, lower, upper)}),
+    )
+
+
+def _centred_on_p(
+    at_most: Callable[..., Pending[StandardErrors]],
+    p: Array,
+    q: Array,
+    cdf_at_q: Array | None,
+) -> _ShareErrors:
+    """Return the errors of F on both sides of q. With `cdf_at_q`, add the design effect."""
+    m = len(p)
+    level = np.broadcast_to(p, q.shape)
+    thresholds, centres = [both_sides(q)], [level, level]
+    if cdf_at_q is not None:
+        # The design effect is that of the plain score, which is centred on F(q).
+        thresholds.append(q)
+        centres.append(cdf_at_q)
+    errors = at_most(np.hstack(thresholds), centre=np.hstack(centres)).result()
+    below, above = share_errors(errors.columns(slice(2 * m)), p, interpolated=False)
+    deff = errors.columns(slice(-m, None)).deff
+    return _ShareErrors(level, below, above, errors.columns(slice(m)), deff)
+
+
+def share_errors(
+    errors: StandardErrors, p: Array, *, interpolated: bool
+) -> tuple[Array, Array]:
+    """Return the errors of F that give Woodruff's lower limit, and his upper one.
+
+    The limits are the quantiles at t times these below and above p. `errors` is for the
+    thresholds `both_sides`, unless the quantile is `interpolated` within its heap.
+    """
+    if not interpolated:
+        below, above = level_errors(errors, p)
+        return below, above
+    se = interpolated_error(errors)
+    return se, se
+
+
+def interpolated_error(errors: StandardErrors) -> Array:
+    """Return the error of F at a quantile within a heap.
+
+    A small sample may lie in one heap and show no error, so one more observation's
+    worth is added.
+    """
+    return np.sqrt(errors.se**2 + errors.unsampled / errors.n_effective**2)
 
 
 def both_sides(q: Array) -> Array:
@@ -157,22 +253,14 @@ def level_errors(errors: StandardErrors, p: Array) -> list[Array]:
     binomial variance lacks of p(1 − p) is added. Few clusters give noisy errors, so
     each side takes the other's if that is larger and its F is near p too.
     """
-    p, share = np.concatenate([p, p], axis=-1), errors.value
-    lacking = np.maximum(p * (1 - p) - share * (1 - share), 0)
-    variance = errors.se**2 + lacking * errors.unsampled / errors.n_effective
-    own = np.sqrt(variance)
-    near = np.where(abs(share - p) <= _NEAR * own, own, 0)
-    (below, above), (near_below, near_above) = np.hsplit(own, 2), np.hsplit(near, 2)
-    return [np.maximum(below, near_above), np.maximum(above, near_below)]
-
-
-def interpolated_error(errors: StandardErrors) -> Array:
-    """Return the error of F at a quantile within a heap.
-
-    A small sample may lie in one heap and show no error, so one more observation's
-    worth is added.
-    """
-    return np.sqrt(errors.se**2 + errors.unsampled / errors.n_effective**2)
+    p = np.concatenate([p, p], axis=-1)
+    share = errors.value
+    shortfall = np.maximum(p * (1 - p) - share * (1 - share), 0)
+    se = np.sqrt(errors.se**2 + shortfall * errors.unsampled / errors.n_effective)
+    se_if_near = np.where(abs(share - p) <= _NEAR * se, se, 0)
+    below, above = np.hsplit(se, 2)
+    below_if_near, above_if_near = np.hsplit(se_if_near, 2)
+    return [np.maximum(below, above_if_near), np.maximum(above, below_if_near)]
 
 
 def order_statistic_ranks(n: Array, p: Array, confidence: Array) -> list[Array]:
@@ -182,19 +270,31 @@ def order_statistic_ranks(n: Array, p: Array, confidence: Array) -> list[Array]:
     """
     from scipy import stats
 
-    pairs, back = np.unique((n + 1j * confidence).ravel(), return_inverse=True)
-    size, tail = pairs.real[:, None], (1 - pairs.imag[:, None]) / 2
+    # Groups mostly share a few sizes, and the binomial's inverse is slow.
+    size, level, pair = distinct_pairs(n, confidence)
+    size, tail = size[:, None], (1 - level[:, None]) / 2
     lower = stats.binom.ppf(tail, size, p)
     upper = stats.binom.isf(tail, size, p) + 1
     return [
-        np.where(lower >= 1, lower, np.nan)[back],
-        np.where(upper <= size, upper, np.nan)[back],
+        np.where(lower >= 1, lower, np.nan)[pair],
+        np.where(upper <= size, upper, np.nan)[pair],
     ]
 
 
+def exact_reach(n: Array, p: Array, confidence: Array) -> tuple[Array, Array]:
+    """Return how far below p, and above it, F⁻¹ gives the exact interval's limits."""
+    lower, upper = order_statistic_ranks(n, p, confidence)
+    # A limit beyond the sample is one rank past its end.
+    lower = np.where(np.isnan(lower), 0, lower)
+    upper = np.where(np.isnan(upper), n + 1, upper)
+    # The value of rank r is F⁻¹ from (r − 1)/n to r/n. The middle is safe from rounding.
+    return p - (lower - 0.5) / n, (upper - 0.5) / n - p
+
+
 def _lacking(quantile: Array, lower: Array, upper: Array) -> Array:
-    mask = np.ma.getmaskarray
-    return (mask(lower) | mask(upper)) & ~mask(quantile)
+    """Say where there is a quantile, but not both of its limits."""
+    is_null = np.ma.getmaskarray
+    return (is_null(lower) | is_null(upper)) & ~is_null(quantile)
 
 
 def why_null(
@@ -204,34 +304,45 @@ def why_null(
     confidence: float | Array,
     sampling: SurveyDesign | None,
 ) -> Caveats:
-    """Return the reasons to warn: those of `errors`, a thin tail, and why limits lack.
+    """Return those of `errors`, that of a thin tail, and why limits are `lacking`.
 
-    The cause is the first thing that would deny the limit by itself: the number of rows,
-    then their weights, then their clusters. `confidence` may be given by group, and the
-    masks are like `lacking`.
+    `confidence` may be given by group, and the masks are like `lacking`.
     """
-    level = np.reshape(confidence, (-1, 1))
-
-    def too_few(n: Array) -> Array:
-        reach = student_critical(level, n - 1) * np.sqrt(p * (1 - p) / (n - 1))
-        return ~(reach < np.minimum(p, 1 - p))
-
     clustered = sampling is not None and sampling.clustered
-    tail = (errors.design_df + 1) * np.minimum(p, 1 - p)
-    thin = (tail < _LEAST_TAIL_CLUSTERS) & (errors.df > 0) & ~lacking & clustered
-    caveats = errors.caveats | {_THIN_TAIL: thin}
+    clusters_in_tail = (errors.design_df + 1) * np.minimum(p, 1 - p)
+    thin = (clusters_in_tail < _LEAST_TAIL_CLUSTERS) & (errors.df > 0) & clustered
+    caveats = errors.caveats | {_THIN_TAIL: thin & ~lacking}
     if not lacking.any():
         return caveats
-    # An empty replicate leaves no error despite the degrees of freedom, and is named.
-    left = lacking & ~(np.isnan(errors.se) & (errors.design_df > 0))
+    confidence = np.reshape(confidence, (-1, 1))
+    return caveats | _why_lacking(lacking, errors, p, confidence, clustered)
+
+
+def _why_lacking(
+    lacking: Array, errors: StandardErrors, p: Array, confidence: Array, clustered: bool
+) -> Caveats:
+    """Blame the first thing that would deny a limit by itself.
+
+    That is the number of rows, then their weights, then their clusters.
+    """
+
+    def too_few(n: Array) -> Array:
+        """Say if the interval of F from n independent rows would pass 0 or 1."""
+        reach = student_critical(confidence, n - 1) * np.sqrt(p * (1 - p) / (n - 1))
+        return ~(reach < np.minimum(p, 1 - p))
+
     uneven = errors.n_effective < errors.n / 2
-    causes = {}
-    for reason, mask in (
-        (_NO_DEGREES, (errors.design_df <= 0) & (errors.n > 1)),
-        (TOO_FEW_ROWS, too_few(errors.n.astype(np.float64))),
-        (_DOMINANT_WEIGHT, uneven & (too_few(errors.n_effective) | (not clustered))),
-        (_TOO_FEW_CLUSTERS, np.array(clustered)),
-    ):
-        causes[reason], left = left & mask, left & ~mask
-    causes[TOO_FEW_ROWS] |= left
-    return caveats | causes
+    suspects = {
+        _NO_DEGREES: (errors.design_df <= 0) & (errors.n > 1),
+        TOO_FEW_ROWS: too_few(errors.n.astype(np.float64)),
+        _DOMINANT_WEIGHT: uneven & (too_few(errors.n_effective) | (not clustered)),
+        _TOO_FEW_CLUSTERS: np.array(clustered),
+    }
+    # An empty replicate leaves no error despite the degrees of freedom, and is named.
+    unexplained = lacking & ~(np.isnan(errors.se) & (errors.design_df > 0))
+    caveats = Caveats()
+    for text, mask in suspects.items():
+        caveats.add(text, unexplained & mask)
+        unexplained = unexplained & ~mask
+    caveats.add(TOO_FEW_ROWS, unexplained)
+    return caveats

@@ -21,23 +21,34 @@ def kolmogorov_tail(d: Array, n: Array) -> Array:
     tail = np.empty(len(d))
     large = n > SMALL_SAMPLE
     tail[large] = stats.kstwo.sf(d[large], n[large])
+    # Far out, the two sides cannot both exceed d, so their chances add.
     far = ~large & ((n * d * d > _ONE_SIDED) | (d >= 0.5))
     tail[far] = 2 * special.smirnov(n[far], d[far])
-
-    rest = np.flatnonzero(~large & ~far)
-    k = np.floor(n * d).astype(np.intp) + 1
-    rest = rest[np.lexsort((k[rest], n[rest]))]
-    for alike in np.split(rest, np.flatnonzero(segment_starts(n[rest], k[rest])))[1:]:
-        size, steps = int(n[alike[0]]), int(k[alike[0]])
-        for part in np.array_split(
-            alike, len(alike) * 4 * steps**2 // _MATRIX_ENTRIES + 1
-        ):
-            tail[part] = 1 - _durbin(size, steps, steps - size * d[part])
+    rest = ~large & ~far
+    tail[rest] = 1 - _exact_cdf(d[rest], n[rest])
     return tail.clip(0, 1)
 
 
+def _exact_cdf(d: Array, n: Array) -> Array:
+    """Return P(Dₙ < d). With d = (k − h)/n, samples of equal n and k are taken together."""
+    cdf = np.empty(len(d))
+    k = np.floor(n * d).astype(np.intp) + 1
+    order = np.lexsort((k, n))
+    starts = np.flatnonzero(segment_starts(n[order], k[order]))
+    for alike in np.split(order, starts)[1:]:
+        size, steps = int(n[alike[0]]), int(k[alike[0]])
+        entries = len(alike) * (2 * steps) ** 2
+        for piece in np.array_split(alike, entries // _MATRIX_ENTRIES + 1):
+            cdf[piece] = _durbin(size, steps, steps - size * d[piece])
+    return cdf
+
+
 def _durbin(n: int, k: int, h: Array) -> Array:
-    """Return P(Dₙ < (k − h)/n), by the matrix formula of Durbin (1973)."""
+    """Return P(Dₙ < (k − h)/n), by the matrix formula of Durbin (1973).
+
+    It is n!/nⁿ times the middle entry of Hⁿ. H has 1/(i − j + 1)! where i − j + 1 ≥ 0,
+    with powers of h taken from the 1 in its first column and its last row.
+    """
     from scipy import special
 
     m = 2 * k - 1
