@@ -20,14 +20,18 @@ from polars_npq._rows.ordering import sorted_rows
 from polars_npq._rows.rows import Batch, Rows
 from polars_npq._topics.estimates.statistics.data import Data
 from polars_npq._topics.estimates.statistics.estimators import Estimator
-from polars_npq._topics.estimates.statistics.inequality import Gini, Share, part_of_mean
+from polars_npq._topics.estimates.statistics.inequality import (
+    Gini,
+    Share,
+    ratio_to_mean,
+)
 from polars_npq._topics.estimates.statistics.nodes import Need, Sign
 from polars_npq._topics.estimates.statistics.variates import Term, Variate
 
 
 @dataclass(frozen=True)
 class RankedShare(Share):
-    """L(p) is the mean of y·I, where I is the part of a row that lies below the cut.
+    """L(p) is the mean of y·I, where I is the fraction of a row that lies below the cut.
 
     Its score is (y − m)·I + m·p, with m the mean of y at the cut. That mean is taken over
     the shares that the cut's own 95% interval spans.
@@ -37,21 +41,39 @@ class RankedShare(Share):
     needs: ClassVar[Mapping[str, Need]] = {"y": "finite", "x": "order"}
 
     async def lorenz_term(self, data: Data, p: float) -> Term:
-        y, x = self.y, self.x
-        reach = normal_critical(0.95) * np.sqrt(
-            p * (1 - p) / (await data.count(y)).clip(1)
+        y = self.y
+        n = (await data.count(y)).clip(1)
+        half_width = normal_critical(0.95) * np.sqrt(p * (1 - p) / n)
+        shares = (p + half_width[:, None] * [-1, 0, 1]).clip(0, 1)
+        cuts = await data.quantiles(self.x, shares)
+        below_lower, below, below_upper = (
+            _fraction_below(
+                self.x, cuts.value[:, j].copy(), cuts.into_heap[:, j].copy()
+            )
+            for j in range(3)
         )
-        shares = (p + reach[:, None] * [-1, 0, 1]).clip(0, 1)
-        found = await data.quantiles(x, shares)
-        cuts, parts = found.value.T.copy(), found.into_heap.T.copy()
 
-        def below(j: int, batch: Batch) -> Array:
-            cut = batch.of(cuts[j])
-            return (x(batch) < cut) + (x(batch) == cut) * batch.of(parts[j])
+        def y_near_cut(batch: Batch) -> Array:
+            return y(batch) * (below_upper(batch) - below_lower(batch))
 
-        (near,) = await data.means(y, lambda b: y(b) * (below(2, b) - below(0, b)))
-        m = near / (shares[:, 2] - shares[:, 0])
-        return lambda b: (y(b) - b.of(m)) * below(1, b) + b.of(m) * p
+        (held_near_cut,) = await data.means(y, y_near_cut)
+        mean_at_cut = held_near_cut / (shares[:, 2] - shares[:, 0])
+
+        def score(batch: Batch) -> Array:
+            m = batch.of(mean_at_cut)
+            return (y(batch) - m) * below(batch) + m * p
+
+        return score
+
+
+def _fraction_below(x: Variate, cut: Array, of_tied: Array) -> Term:
+    """Return the term that is 1 below each group's cut, `of_tied` at it, and 0 above."""
+
+    def fraction(batch: Batch) -> Array:
+        at = batch.of(cut)
+        return (x(batch) < at) + (x(batch) == at) * batch.of(of_tied)
+
+    return fraction
 
 
 @dataclass(frozen=True)
@@ -65,37 +87,42 @@ class RankedGini(Gini):
     async def fit(self, data: Data) -> Estimator:
         add = partial(_with_distance, y=self.y, x=self.x, pools=data.pools(self.y))
         distance = await data.derived(add)
-        found = await part_of_mean(data, self.y, distance, degree=2)
-        return replace(found, tail=0.5, least=np.minimum(found.least, -1))
+        estimator = await ratio_to_mean(data, self.y, distance, order=2)
+        return replace(estimator, tail=0.5, least=np.minimum(estimator.least, -1))
 
 
 def _with_distance(rows: Rows, name: str, y: Variate, x: Variate, pools: Pools) -> Rows:
+    """Sort the rows by x within its pools, and add the column d of `RankedGini`."""
+
     def with_key(batch: Batch) -> Batch:
+        # A row without a value sorts as 0, and adds nothing to the sums.
         key = np.where(x.has_value(batch), x(batch), 0)
         columns = {**batch.columns, "key": key, "group": batch.group}
         return pools.regrouped(Batch(columns, batch.group))
 
-    def terms(batch: Batch) -> dict[str, Array]:
+    def summands(batch: Batch) -> dict[str, Array]:
         weight = y.has_value(batch) * (1.0 if batch.weight is None else batch.weight)
         return {"w": weight, "wy": weight * np.nan_to_num(y(batch))}
 
-    sums = Cumulative(sorted_rows(rows.map(with_key, pools.size), "key"), terms)
+    sums = Cumulative(sorted_rows(rows.map(with_key, pools.size), "key"), summands)
     total = sums.total
 
-    def with_column(batch: Batch) -> Batch:
-        # The sums over the rows below, less those over the rows above.
-        w, wy = (
-            batch[f"{t}_below"] + batch[f"{t}_through"] - batch.of(total[t])
-            for t in total
-        )
-        added = [f"{t}_{side}" for t in total for side in ("below", "through")]
-        kept = batch.without(["key", "group", *added]).columns
-        column = (y(batch) * w - wy) / batch.of(total["w"])
-        return Batch({**kept, name: column}, batch["group"])
+    def signed_sum(batch: Batch, summand: str) -> Array:
+        """Return the sum over the rows with a lower x, less that over those with a higher."""
+        # The sum over the higher ones is the total less the sum "through" the row's own x.
+        below = batch[f"{summand}_below"]
+        return below + batch[f"{summand}_through"] - batch.of(total[summand])
 
-    found = sums.at_rows().map(with_column, rows.n_groups).precomputed()
+    def with_column(batch: Batch) -> Batch:
+        # Σ w′·(y − y′)·sign = y·Σ w′·sign − Σ w′y′·sign.
+        distance = y(batch) * signed_sum(batch, "w") - signed_sum(batch, "wy")
+        scratch = ["key", "group", "w_below", "w_through", "wy_below", "wy_through"]
+        kept = batch.without(scratch).columns
+        return Batch({**kept, name: distance / batch.of(total["w"])}, batch["group"])
+
+    result = sums.at_rows().map(with_column, rows.n_groups).precomputed()
     if rows.deferred is None:
-        return found
-    return replace(
-        found, deferred=_with_distance(rows.with_deferred(), name, y, x, pools)
-    )
+        return result
+    # The rows with replicate weights need the column too.
+    deferred = _with_distance(rows.with_deferred(), name, y, x, pools)
+    return replace(result, deferred=deferred)

@@ -10,6 +10,12 @@ import numpy as np
 from polars_npq._base.types import Array
 from polars_npq._topics.estimates.statistics.nodes import Calculation, Node
 
+_NO_LOGARITHM = "an estimate is null, because it is the logarithm of zero or less"
+_NO_ROOT = "an estimate is null, because it is a root of a negative number"
+_TOO_LARGE = (
+    "an estimate is infinite, because exp() of it is too large for floating point"
+)
+
 
 @dataclass(frozen=True)
 class Function(Calculation):
@@ -23,18 +29,21 @@ class Function(Calculation):
 @dataclass(frozen=True)
 class Logarithm(Function):
     def of(self, *values: Array) -> Array:
-        return np.log(np.where(values[0] > 0, values[0], np.nan))
+        (x,) = values
+        return np.log(np.where(x > 0, x, np.nan))
 
     def slopes(self, *values: Array) -> Sequence[Array | float]:
-        return [1 / values[0]]
+        (x,) = values
+        return [1 / x]
 
     def around(self, *values: Array) -> Array:
         (x,) = values
+        # An operand that reaches zero leaves the logarithm open below.
         return np.where(x[:, :1] > 0, np.log(x.clip(0)), np.nan)
 
     def undefined(self, *values: Array) -> dict[str, Array]:
-        reason = "an estimate is null, because it is the logarithm of zero or less"
-        return {reason: values[0] <= 0}
+        (x,) = values
+        return {_NO_LOGARITHM: x <= 0}
 
     def never_negative(self, *operands: Array) -> Array:
         return np.zeros_like(operands[0])
@@ -43,14 +52,14 @@ class Logarithm(Function):
 @dataclass(frozen=True)
 class Exponential(Function):
     def of(self, *values: Array) -> Array:
-        return np.exp(values[0])
+        (x,) = values
+        return np.exp(x)
 
     def slopes(self, *values: Array) -> Sequence[Array | float]:
-        return [np.exp(values[0])]
+        return [self.of(*values)]
 
     def undefined(self, *values: Array) -> dict[str, Array]:
-        reason = "an estimate is infinite, because exp() of it is too large for floating point"
-        return {reason: np.isinf(self.of(*values))}
+        return {_TOO_LARGE: np.isinf(self.of(*values))}
 
     def never_negative(self, *operands: Array) -> Array:
         return np.ones_like(operands[0])
@@ -58,33 +67,47 @@ class Exponential(Function):
 
 @dataclass(frozen=True)
 class Power(Function):
-    # Never negative: that is a division.
+    # Never negative: that is written as a division.
     exponent: float
 
     @property
     def degree(self) -> float:
         return self.operand.degree * self.exponent
 
+    @property
+    def _is_root(self) -> bool:
+        return self.exponent % 1 != 0
+
     def of(self, *values: Array) -> Array:
-        return np.where(np.isnan(values[0]), np.nan, values[0] ** self.exponent)
+        (x,) = values
+        # NaN to the power 0 would be 1.
+        return np.where(np.isnan(x), np.nan, x**self.exponent)
 
     def slopes(self, *values: Array) -> Sequence[Array | float]:
-        return [self.exponent and self.exponent * values[0] ** (self.exponent - 1)]
+        (x,) = values
+        if self.exponent == 0:
+            return [0.0]
+        return [self.exponent * x ** (self.exponent - 1)]
 
     def around(self, *values: Array) -> Array:
         (x,) = values
-        if self.exponent % 1:
+        if self._is_root:
+            # A root stops at 0, unless the estimate itself is negative.
             return np.where(x[:, :1] < 0, np.nan, self.of(x.clip(0)))
-        found = self.of(x)
-        if self.exponent and self.exponent % 2 == 0:
-            # On its way from one sign to the other, an even power passes through 0.
-            rows = np.flatnonzero((x.min(axis=1) < 0) & (x.max(axis=1) > 0))
-            found[rows, 1 + abs(x[rows, 1:]).argmin(axis=1)] = 0
-        return found
+        powers = self.of(x)
+        if self.exponent > 0 and self.exponent % 2 == 0:
+            # On its way from one sign to the other, an even power passes through 0. That
+            # takes the place of the value nearest to it, but never of the estimate.
+            crossing = np.flatnonzero((x.min(axis=1) < 0) & (x.max(axis=1) > 0))
+            nearest = 1 + abs(x[crossing, 1:]).argmin(axis=1)
+            powers[crossing, nearest] = 0
+        return powers
 
     def undefined(self, *values: Array) -> dict[str, Array]:
-        reason = "an estimate is null, because it is a root of a negative number"
-        return {reason: values[0] < 0} if self.exponent % 1 else {}
+        (x,) = values
+        return {_NO_ROOT: x < 0} if self._is_root else {}
 
     def never_negative(self, *operands: Array) -> Array:
-        return operands[0] | (self.exponent % 2 != 1)
+        # Only an odd power keeps its operand's sign.
+        is_odd = self.exponent % 2 == 1
+        return operands[0] if is_odd else np.ones_like(operands[0])

@@ -26,33 +26,41 @@ _ZERO_TOTAL = "a share or Gini index is null, because the values sum to zero"
 
 @dataclass(frozen=True)
 class Share(Leaf):
-    """(L(high) − L(low))/μ, where L(p) = p·q + the mean of min(y − q, 0).
+    """(L(high) − L(low))/μ, where L(p) is the mean of y over the lowest p, times p.
 
-    q is the p-quantile. L is flat in q there, so the error of q adds nothing.
+    With q the p-quantile, L(p) = p·q + the mean of min(y − q, 0). That is flat in q at
+    the quantile, so the error of q adds nothing.
     """
 
     low: float
     high: float
 
     async def fit(self, data: Data) -> Estimator:
-        y = self.y
         lower, upper = await together(
             self._up_to(data, p) for p in (self.low, self.high)
         )
-        found = await part_of_mean(data, y, lambda b: upper(b) - lower(b))
-        cuts = [min(p, 1 - p) for p in (self.low, self.high) if 0 < p < 1]
-        cuts *= self.low < self.high
-        cut = min(cuts, default=None)
-        return replace(found, tail=cut, cut=cut, varies=bool(cuts))
+        estimator = await ratio_to_mean(
+            data, self.y, lambda batch: upper(batch) - lower(batch)
+        )
+        # The share of the population beyond each cut, on its nearer side.
+        beyond = [min(p, 1 - p) for p in (self.low, self.high) if 0 < p < 1]
+        if self.low == self.high or not beyond:
+            # Nobody holds nothing, and everybody all, in any sample.
+            return replace(estimator, varies=False)
+        return replace(estimator, tail=min(beyond), cut=min(beyond))
 
     async def _up_to(self, data: Data, p: float) -> Term:
-        if p in (0, 1):
-            return self.y if p else lambda batch: np.zeros(len(batch))
+        if p == 0:
+            return lambda batch: np.zeros(len(batch))
+        if p == 1:
+            return self.y
         return await self.lorenz_term(data, p)
 
     async def lorenz_term(self, data: Data, p: float) -> Term:
-        """Return the score of L(p)."""
-        y, q = self.y, (await data.quantiles(self.y, np.array([p]))).value[:, 0]
+        """Return the score of L(p), for p strictly between 0 and 1."""
+        y = self.y
+        q = (await data.quantiles(y, np.array([p]))).value[:, 0]
+        # p·q + min(y − q, 0), with one step fewer for each row.
         offset = (p - 1) * q
         return lambda batch: np.minimum(y(batch), batch.of(q)) + batch.of(offset)
 
@@ -63,38 +71,42 @@ class Gini(Leaf):
 
     async def fit(self, data: Data) -> Estimator:
         distance = await data.along(self.y, _mean_distance)
-        return replace(await part_of_mean(data, self.y, distance, degree=2), tail=0.5)
+        estimator = await ratio_to_mean(data, self.y, distance, order=2)
+        return replace(estimator, tail=0.5)
 
 
 def _mean_distance(at: CdfPoints) -> Array:
+    # The values up to y add y·F − partial_mean, and those above it add
+    # (mean − partial_mean) − y·(1 − F).
     return at.y * (2 * at.cdf - 1) + at.mean - 2 * at.partial_mean
 
 
-async def part_of_mean(
-    data: Data, y: Variate, term: Term, degree: int = 1
+async def ratio_to_mean(
+    data: Data, y: Variate, term: Term, order: int = 1
 ) -> MeanEstimator:
-    """Return the estimator of R = (the mean of `term`)/(degree·μ).
+    """Return the estimator of R = T/(order·μ), where T is the mean of `term`.
 
-    Its score is (term − R·y)/μ plus a constant. The degree is 2 for a mean over pairs of
-    rows, where each row counts as the first of a pair and as the second.
+    The order is 1 for a mean over rows. It is 2 for a mean over pairs of rows, in which a
+    row counts as the first of a pair and as the second, and so has twice the influence.
     """
-    (mean, part), negative = await together(
+    (mean, mean_term), has_negative = await together(
         [data.means(y, y, term), data.anywhere(y, lambda batch: y(batch) < 0)]
     )
-    unit = 1 / np.where(mean == 0, np.nan, mean)
-    ratio = part * unit / degree
-    slope, offset = ratio * unit, ratio * (2 - degree)
+    per_mean = 1 / np.where(mean == 0, np.nan, mean)
+    ratio = mean_term * per_mean / order
+    # The score is R + (term − T)/μ − R·(y − μ)/μ. Its constants add up to R·(2 − order).
+    slope = ratio * per_mean
+    constant = ratio * (2 - order)
 
     def score(batch: Batch) -> Array:
-        return (
-            term(batch) * batch.of(unit) - y(batch) * batch.of(slope) + batch.of(offset)
-        )
+        varying = term(batch) * batch.of(per_mean) - y(batch) * batch.of(slope)
+        return varying + batch.of(constant)
 
     return MeanEstimator(
         y,
         score,
         value=ratio[:, None],
-        least=np.where(negative, -np.inf, 0),
-        most=np.where(negative, np.inf, 1),
-        caveats=Caveats({_NEGATIVE: negative, _ZERO_TOTAL: mean == 0}),
+        least=np.where(has_negative, -np.inf, 0),
+        most=np.where(has_negative, np.inf, 1),
+        caveats=Caveats({_NEGATIVE: has_negative, _ZERO_TOTAL: mean == 0}),
     )

@@ -97,15 +97,15 @@ class Leaf(Node):
     async def fit(self, data: Data) -> Estimator: ...
 
     async def fitted(self, data: Data) -> Estimator:
+        """Return the result of `fit`, which is kept for all the formulas that use it."""
         if self not in data.known:
             data.known[self] = await self.fit(data)
         estimator: Estimator = data.known[self]
         return estimator
 
     async def estimate(self, data: Data) -> Array:
-        return data.pools(self.y).to_groups(
-            await (await self.fitted(data)).estimate(data)
-        )
+        estimator = await self.fitted(data)
+        return data.pools(self.y).to_groups(await estimator.estimate(data))
 
     async def never_negative(self, data: Data) -> Array:
         """Say, by the groups of y, if the statistic cannot be negative."""
@@ -141,15 +141,14 @@ class LeafAt(Leaf):
         """
         pools = data.pools(self.y)
         grid = CaseGrid(group, pools.size)
-        others = [
-            replace(self, at=_Known(pools.to_groups(a[:, None])))
-            for a in grid.by_group(at).T
-        ]
 
-        async def estimate(leaf: LeafAt) -> Array:
-            return await (await leaf.fit(data)).estimate(data)
+        async def estimate_at(by_pool: Array) -> Array:
+            moved = replace(self, at=_Known(pools.to_groups(by_pool[:, None])))
+            estimator = await moved.fit(data)
+            return await estimator.estimate(data)
 
-        return grid.by_case(np.hstack(await together(map(estimate, others))))
+        columns = await together(map(estimate_at, grid.by_group(at).T))
+        return grid.by_case(np.hstack(columns))
 
     async def has_steps(self, cases: Cases, values: Array, at: Array) -> Array:
         """Say if the leaf may jump as its argument moves, given (cases, m) values of both.
@@ -162,9 +161,10 @@ class LeafAt(Leaf):
         self, estimator: Estimator, cases: Cases, position: Array, at: Array
     ) -> Array:
         """Return the leaf at some positions of its own, and values of its argument."""
-        own = await estimator.moved(cases, position)
-        found = await self.given(cases.data, cases.group, at)
-        return estimator.clipped(cases, found + (own - cases.errors.value))
+        # The leaf's own error, at the estimated argument, adds to its value at the others.
+        own_error = await estimator.moved(cases, position) - cases.errors.value
+        values = await self.given(cases.data, cases.group, at)
+        return estimator.clipped(cases, values + own_error)
 
 
 @dataclass(frozen=True)
@@ -177,6 +177,8 @@ class Number(Node):
 
 @dataclass(frozen=True, eq=False)
 class _Known(Node):
+    """A number for each group."""
+
     values: Array
 
     async def estimate(self, data: Data) -> Array:
@@ -217,7 +219,7 @@ class Calculation(Node):
         return self.of(*values)
 
     def undefined(self, *values: Array) -> dict[str, Array]:
-        """Return the reasons why the result is null though its operands are not."""
+        """Return the caveats for a result that is null though its operands are not."""
         return {}
 
     def never_negative(self, *operands: Array) -> Array:
@@ -302,11 +304,6 @@ class Operation(Calculation):
 
 
 def denominators(node: Node) -> list[Node]:
-    """Return those that have an error."""
-    return [
-        each.right
-        for each in node.walk()
-        if isinstance(each, Operation)
-        and each.symbol == "/"
-        and any(each.right.leaves())
-    ]
+    """Return all that a statistic divides by, except for constants."""
+    divisions = (x for x in node.walk() if isinstance(x, Operation) and x.symbol == "/")
+    return [division.right for division in divisions if division.right.mentions]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -42,81 +42,136 @@ class Quantiles(NamedTuple):
 
 
 class Selection:
+    """Keeps each variable's distribution from one round to the next."""
+
     def __init__(self, rows: Rows) -> None:
         self._rows = rows
-        self._stacks: dict[Variate, _Stack] = {}
+        self._stack_of: dict[Variate, _Stack] = {}
 
     def answer(self, requests: Sequence[Shares]) -> list[Quantiles]:
-        new = {r.y: r.pools for r in requests if r.y not in self._stacks}
-        # Rows that lie ready in memory gain nothing from sharing a pass.
-        for some in [{y: new[y]} for y in new] if self._rows.at_hand else [new]:
-            if some:
-                self._stacks |= dict.fromkeys(some, _Stack(self._rows, some))
+        new = {r.y: r.pools for r in requests if r.y not in self._stack_of}
+        if self._rows.at_hand:
+            # Rows that lie ready in memory gain nothing from sharing a pass.
+            for y, pools in new.items():
+                self._stack_of[y] = _Stack(self._rows, {y: pools})
+        elif new:
+            self._stack_of |= dict.fromkeys(new, _Stack(self._rows, new))
+
         answers: dict[int, Quantiles] = {}
-        for stack, places in places_of(self._stacks[r.y] for r in requests).items():
-            found = stack.quantiles([requests[place] for place in places])
-            answers.update(zip(places, found, strict=True))
+        for stack, places in places_of(self._stack_of[r.y] for r in requests).items():
+            quantiles = stack.quantiles([requests[place] for place in places])
+            answers.update(zip(places, quantiles, strict=True))
         return [answers[place] for place in range(len(requests))]
+
+
+class _Lookup(NamedTuple):
+    """The requests for one variable by one method, with a row for each share not NaN."""
+
+    requests: Sequence[Shares]
+    # Each row's group in the stack, its share as a column, and that group's distribution.
+    group: Array
+    p: Array
+    distribution: Distribution
+    # (rows, k) cumulative weights to locate, and what makes quantiles of the result.
+    targets: Array
+    finish: Callable[[Located], Array]
+
+    def answers(self, located: Located) -> list[Quantiles]:
+        """Return each request's quantiles, from what was located for the targets."""
+        columns = Quantiles(
+            quantile=self.finish(located),
+            value=located.value,
+            heap=(located.through - located.below) / self.distribution.total[:, None],
+            into_heap=heap_share(self.distribution, located, self.p),
+        )
+        by_row = np.array([np.ma.filled(column[:, 0], np.nan) for column in columns])
+        answers = []
+        start = 0
+        for request in self.requests:
+            asked = ~np.isnan(request.shares)
+            stop = start + asked.sum()
+            fields = np.full((len(columns), *asked.shape), np.nan)
+            fields[:, asked] = by_row[:, start:stop]
+            answers.append(Quantiles(*fields))
+            start = stop
+        return answers
 
 
 class _Stack:
-    """Several variables' distributions, which share passes by being groups of one."""
+    """Several variables' distributions, which share passes by being groups of one.
+
+    The groups of the first variable come first, then those of the second, and so on.
+    """
 
     def __init__(self, rows: Rows, pools_of: Mapping[Variate, Pools]) -> None:
-        starts = offsets_of(np.array([pools.size for pools in pools_of.values()]))
-        self._start = start = dict(zip(pools_of, starts.tolist(), strict=False))
-        names = {y.column: y.column for y in pools_of}
-        if COUNTS in rows.context.names:
-            names[COUNTS] = COUNTS
-
-        def stacked(batch: Batch) -> Batch:
-            shared, copies = batch.only(WEIGHT, COUNTS).columns, []
-            for y, pools in pools_of.items():
-                copy = pools.regrouped(
-                    Batch({**shared, "value": y(batch)}, batch.group)
-                )
-                copy = copy if y.complete else copy.take(y.has_value(batch))
-                copies.append(
-                    Batch(copy.columns, copy.group + start[y]) if start[y] else copy
-                )
-            return concatenate(copies)
-
+        *starts, n_groups = offsets_of(
+            np.array([pools.size for pools in pools_of.values()])
+        ).tolist()
+        self._first_group = dict(zip(pools_of, starts, strict=True))
         (y, pools), *others = pools_of.items()
-        value = y.column
-        if others or not y.complete or not pools.apart:
-            narrow = rows.renamed(**names, **{WEIGHT: rows.weight})
-            rows, value = narrow.map(stacked, int(starts[-1])), "value"
-        self._distribution = Distribution(rows, value, rows.weight)
+        if y.complete and pools.apart and not others:
+            self._distribution = Distribution(rows, y.column, rows.weight)
+        else:
+            stacked = _stacked(rows, pools_of, self._first_group, n_groups)
+            self._distribution = Distribution(stacked, "value", stacked.weight)
 
     def quantiles(self, requests: Sequence[Shares]) -> list[Quantiles]:
-        """Answer all the requests with one `locate`, which has a row for each share."""
-        asked, questions = [~np.isnan(r.shares) for r in requests], []
+        """Answer all the requests with one `locate`, which has a row for each target."""
         # Requests of a kind are joined, since a table may have hundreds.
-        kinds = places_of((r.y, r.method) for r in requests)
-        for (y, method), places in kinds.items():
-            alike = [(requests[place], asked[place]) for place in places]
-            group = np.concatenate([r.group[np.nonzero(mask)[0]] for r, mask in alike])
-            group = group + self._start[y]
-            p = np.concatenate([r.shares[mask] for r, mask in alike])[:, None]
-            own = self._distribution.of_groups(group)
-            targets, finish = quantile_targets(own, p, method, y.resolution)
-            questions.append((group.repeat(targets.shape[1]), targets, own, p, finish))
-        every = self._distribution.of_groups(np.concatenate([q[0] for q in questions]))
-        everything = every.locate(
-            np.concatenate([q[1].reshape(-1, 1) for q in questions])
-        )
-        answers, start = {}, 0
-        for places, (_, targets, own, p, finish) in zip(
-            kinds.values(), questions, strict=True
-        ):
-            span, start = slice(start, start + targets.size), start + targets.size
-            found = Located(*(a[span].reshape(targets.shape) for a in everything))
-            heap = (found.through - found.below) / own.total[:, None]
-            fields = finish(found), found.value, heap, heap_share(own, found, p)
-            left = np.array([np.ma.filled(each[:, 0], np.nan) for each in fields])
-            for place in places:
-                mask = asked[place]
-                laid = np.full((len(fields), *mask.shape), np.nan)
-                laid[:, mask], left = np.hsplit(left, [mask.sum()])
-                answers[place] = Quantiles(*laid)
+        kinds = list(places_of((r.y, r.method) for r in requests).values())
+        lookups = [self._lookup([requests[j] for j in places]) for places in kinds]
+        group = np.concatenate([x.group.repeat(x.targets.shape[1]) for x in lookups])
+        targets = np.concatenate([x.targets.reshape(-1, 1) for x in lookups])
+        located = self._distribution.of_groups(group).locate(targets)
+
+        answers: dict[int, Quantiles] = {}
+        start = 0
+        for places, lookup in zip(kinds, lookups, strict=True):
+            stop = start + lookup.targets.size
+            fields = (a[start:stop].reshape(lookup.targets.shape) for a in located)
+            answers.update(zip(places, lookup.answers(Located(*fields)), strict=True))
+            start = stop
         return [answers[place] for place in range(len(requests))]
+
+    def _lookup(self, alike: Sequence[Shares]) -> _Lookup:
+        groups = []
+        shares = []
+        for request in alike:
+            case, column = np.nonzero(~np.isnan(request.shares))
+            groups.append(request.group[case])
+            shares.append(request.shares[case, column])
+        y = alike[0].y
+        group = np.concatenate(groups) + self._first_group[y]
+        p = np.concatenate(shares)[:, None]
+        distribution = self._distribution.of_groups(group)
+        targets, finish = quantile_targets(
+            distribution, p, alike[0].method, y.resolution
+        )
+        return _Lookup(alike, group, p, distribution, targets, finish)
+
+
+def _stacked(
+    rows: Rows,
+    pools_of: Mapping[Variate, Pools],
+    first_group: Mapping[Variate, int],
+    n_groups: int,
+) -> Rows:
+    """Return a row for each value of each variable, with it in the column "value"."""
+
+    def rows_of(y: Variate, batch: Batch) -> Batch:
+        columns = {**batch.only(WEIGHT, COUNTS).columns, "value": y(batch)}
+        result = pools_of[y].regrouped(Batch(columns, batch.group))
+        if not y.complete:
+            result = result.take(y.has_value(batch))
+        if first_group[y]:
+            result = Batch(result.columns, result.group + first_group[y])
+        return result
+
+    def stack(batch: Batch) -> Batch:
+        return concatenate([rows_of(y, batch) for y in pools_of])
+
+    # The passes then read only these columns.
+    needed = {y.column: y.column for y in pools_of}
+    if COUNTS in rows.context.names:
+        needed[COUNTS] = COUNTS
+    return rows.renamed(**needed, **{WEIGHT: rows.weight}).map(stack, n_groups)
