@@ -157,7 +157,7 @@ class FromTotals:
         known: dict[Hashable, Degrees] = {}
         for totals in self.all_totals:
             scores = totals.scores
-            key = scores.domain, totals.pools, scores.estimand == "quantile"
+            key = scores.weighting, totals.pools, scores.estimand == "quantile"
             if key not in known:
                 known[key] = self.variance.degrees(totals)
             yield known[key]

@@ -1,6 +1,7 @@
 """The one routine for errors, against a plain version with a matrix of scores."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -229,3 +230,32 @@ def test_a_covariance_that_was_not_computed_is_an_error(df, design):
             table.correlation(*question)
     with pytest.raises(LookupError, match="not computed"):
         table.covariance(a, b, zero, simple=True)
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize("counts", [None, "times"])
+def test_a_tilt_is_as_other_weights_for_those_scores_alone(df, design, counts):
+    def tilt(batch):
+        return np.where(positive(batch), np.exp(batch["y"]), np.nan)
+
+    def table(frame, tilt):
+        scores = {
+            "mean": Values(lambda b: [b["y"]], domain=positive, tilt=tilt),
+            "share": AtMost("y", THRESHOLDS + 1.2, domain=positive, tilt=tilt),
+            "untilted": Values(lambda b: [b["y"]], domain=positive),
+        }
+        options = {"jointly": [[Entry("mean"), Entry("share")]], "skewness": True}
+        ask = partial(ScoreErrors.table, scores=scores, **options)
+        return table_of(frame.npq, DESIGNS[design], ask, counts)
+
+    reweighted = df.with_columns(cs.matches("^(w|r.*)$") * pl.col("y").exp())
+    got, as_given, want = table(df, tilt), table(df, None), table(reweighted, None)
+    for key, other in [("mean", want), ("share", want), ("untilted", as_given)]:
+        for field in ("value", "se", "df", "n", "n_effective", "skewness"):
+            np.testing.assert_allclose(
+                getattr(got.errors(key), field),
+                getattr(other.errors(key), field),
+                rtol=1e-6,
+            )
+    pair = Entry("mean"), Entry("share"), np.arange(2)
+    np.testing.assert_allclose(got.covariance(*pair), want.covariance(*pair))

@@ -12,7 +12,7 @@ from polars_npq._base.types import Array
 from polars_npq._inference.variance.design import REPLICATES, Replication
 from polars_npq._inference.variance.patterns import Patterns
 from polars_npq._inference.variance.pools import Pools
-from polars_npq._inference.variance.scores import Domain, Scores
+from polars_npq._inference.variance.scores import Scores, Weighting
 from polars_npq._inference.variance.tallies import SLOT_BYTES, seen_by
 from polars_npq._rows.deferred import Block, Deferred
 from polars_npq._rows.pending import Pending, fold_deferred
@@ -36,7 +36,7 @@ def replicate_sums(
     rows: Rows,
     replication: Replication,
     all_scores: Sequence[Scores],
-    domains: Sequence[tuple[Domain | None, Pools]],
+    domains: Sequence[tuple[Weighting, Pools]],
 ) -> Pending[Replicated]:
     """Multiply each block of the replicates by a matrix of the scores by slot."""
     count, n_groups = len(replication.scale), rows.n_groups
@@ -60,6 +60,8 @@ def replicate_sums(
             for layer, z in enumerate(layers):
                 np.add(slot, start + layer * slots, out=places[row])
                 terms[row], row = 1 if z is None else z, row + 1
+            if scores.tilt is not None:
+                terms[own] *= scores.tilt(batch)
             if scores.domain is not None:
                 np.copyto(places[own], spare, where=~scores.domain(batch))
             if not batch[WEIGHT].all():
@@ -78,19 +80,25 @@ def replicate_sums(
         if not replication.factors:
             unit = weight if batch.counts is None else weight / batch.counts
         owners = []
-        for (domain, pools), first in zip(domains, firsts, strict=False):
-            inside = weight > 0 if domain is None else (weight > 0) & domain(batch)
-            owners.append(np.where(inside, pools.regrouped(batch).group + first, -1))
+        for (weighting, pools), first in zip(domains, firsts, strict=False):
+            tilted = cast(Array, weighting.weight(batch))
+            inside = tilted > 0
+            if weighting.domain is not None:
+                inside &= weighting.domain(batch)
+            owner = np.where(inside, pools.regrouped(batch).group + first, -1)
+            owners.append((owner, tilted))
         for block in cast(Deferred, batch[REPLICATES]).blocks(block_rows):
             span = block.rows
             used, product = _product(places[span], terms[span], block, len(sums))
             if not np.isfinite(product).all():
                 _check_finite(block, (places[span] != spare).any(axis=1), names)
             sums[used] += product
-            if open_ := [o[span] for o in owners if patterns.wants(o[span]).any()]:
+            if open_ := [
+                (o[span], w[span]) for o, w in owners if patterns.wants(o[span]).any()
+            ]:
                 hashed = patterns.hashed(block)
-                for owner in open_:
-                    patterns.add(owner, hashed, block, unit[span], weight[span])
+                for owner, tilted in open_:
+                    patterns.add(owner, hashed, block, unit[span], tilted)
 
     fold = Fold(
         lambda: (np.zeros((spare + 1, count)), Patterns(firsts[-1], count, room)),

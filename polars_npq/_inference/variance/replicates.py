@@ -16,7 +16,7 @@ from polars_npq._inference.variance.interface import Degrees, Pairs, Variance
 from polars_npq._inference.variance.patterns import Clustering
 from polars_npq._inference.variance.pools import Pools, spans
 from polars_npq._inference.variance.replicate_sums import Replicated, replicate_sums
-from polars_npq._inference.variance.scores import Domain
+from polars_npq._inference.variance.scores import Weighting
 from polars_npq._inference.variance.tallies import Layout, group_sizes
 from polars_npq._inference.variance.totals import Totals
 from polars_npq._rows.caveats import Caveats
@@ -87,14 +87,17 @@ class Replicates(Variance):
 
     def _domains(
         self, all_totals: Sequence[Totals]
-    ) -> dict[Totals, tuple[Domain | None, Pools]]:
+    ) -> dict[Totals, tuple[Weighting, Pools]]:
         """Variables with no nulls, as imputed ones are, share the domain of all the rows."""
         several = len({totals.scores.domain for totals in all_totals}) > 1
         n = group_sizes(self._rows).sum() if several else -1
-        return {
-            t: (None if t.powers[:, 0].sum() == n else t.scores.domain, t.pools)
-            for t in all_totals
-        }
+        domains = {}
+        for totals in all_totals:
+            weighting = totals.scores.weighting
+            if totals.powers[:, 0].sum() == n:
+                weighting = weighting._replace(domain=None)
+            domains[totals] = weighting, totals.pools
+        return domains
 
     def _name(self, replicate: int) -> str:
         return self._rows.context.names[f"{REPLICATES}.{replicate}"]

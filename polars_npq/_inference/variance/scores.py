@@ -18,6 +18,7 @@ from polars_npq._inference.variance.pools import Pools
 from polars_npq._rows.rows import Batch
 
 Domain = Callable[[Batch], Array]
+Tilt = Callable[[Batch], Array]
 # What is estimated:
 # - "mean" and "total": the weighted mean and sum over the domain;
 # - "relative total": a total in a statistic that is free of the weights' scale;
@@ -27,6 +28,20 @@ Domain = Callable[[Batch], Array]
 Estimand: TypeAlias = Literal[
     "mean", "total", "relative total", "ratio", "proportion", "quantile"
 ]
+
+
+class Weighting(NamedTuple):
+    """Which rows some scores have, and how they weigh them."""
+
+    domain: Domain | None
+    tilt: Tilt | None
+
+    def weight(self, batch: Batch) -> Array | None:
+        """Return each row's weight, if it is in the domain; None if all are 1."""
+        if self.tilt is None:
+            return batch.weight
+        factor = np.broadcast_to(self.tilt(batch), len(batch))
+        return factor if batch.weight is None else factor * batch.weight
 
 
 class Sums(NamedTuple):
@@ -47,6 +62,9 @@ class Scores(ABC):
     estimand: Estimand = "mean"
     # Gives the mask of those rows; outside it the variables may be NaN.
     domain: Domain | None = None
+    # Gives the factor, of about 1, by which these scores alone multiply each row's weight.
+    # The errors take it as fixed. Outside the domain it may be NaN.
+    tilt: Tilt | None = None
     # (groups, m) values on which to centre the variables, in place of their means.
     centre: Array | None = None
     # Groups that share one estimate. The variables then see the pools as their groups.
@@ -57,9 +75,14 @@ class Scores(ABC):
         return self.estimand in ("total", "relative total")
 
     @property
+    def weighting(self) -> Weighting:
+        return Weighting(self.domain, self.tilt)
+
+    @property
     def kind(self) -> Hashable:
         """Return what scores must have in common to be `joined`."""
-        return type(self), self.estimand, self.domain, self.pools, self.centre is None
+        centred = self.centre is not None
+        return type(self), self.estimand, self.weighting, self.pools, centred
 
     @classmethod
     def joined(cls, alike: Sequence[Self]) -> Self:

@@ -15,7 +15,7 @@ import numpy as np
 from polars_npq._arrays.segments import Adder, add_at
 from polars_npq._base.rounds import places_of
 from polars_npq._base.types import Array
-from polars_npq._inference.variance.scores import Indicators, Scores
+from polars_npq._inference.variance.scores import Indicators, Scores, Weighting
 from polars_npq._rows.rows import Batch, Fold, Rows
 
 # An entry of a table, in every thread and in the arrays made from it.
@@ -36,11 +36,14 @@ class Layout:
     # By group: a power of two that keeps the powers of the weights in range.
     scale: Array
 
-    def weights(self, batch: Batch) -> tuple[Array | None, Array | None]:
+    def weights(
+        self, batch: Batch, weighting: Weighting
+    ) -> tuple[Array | None, Array | None]:
         """Return each row's scaled weight, and that of one of its observations."""
-        if batch.weight is None:
+        weight = weighting.weight(batch)
+        if weight is None:
             return None, None
-        weight = batch.weight * batch.of(self.scale)
+        weight = weight * batch.of(self.scale)
         return weight, weight if batch.counts is None else weight / batch.counts
 
 
@@ -70,13 +73,13 @@ def tally(
     weights' powers go up to `POWERS` in the domain of any mean.
     """
     n_cells = len(layout.group)
-    by_domain = places_of(scores.domain for scores in all_scores)
+    by_domain = places_of(scores.weighting for scores in all_scores)
     shapes = []
     for place, scores in enumerate(all_scores):
         depth, width = scores.shape
         wanted = (True, squares and isinstance(scores, Indicators), _counted(scores))
         tables = [(depth * each, (n_cells + 1) * width) for each in wanted]
-        alike = by_domain[scores.domain]
+        alike = by_domain[scores.weighting]
         means = any(all_scores[j].estimand != "quantile" for j in alike)
         sizes = POWERS if powers and means else 2
         # Only the first scores of a domain keep its sizes.
@@ -84,7 +87,7 @@ def tally(
     rows.reserve(SLOT_BYTES * sum(a * b for own in shapes for a, b in own[:-1]))
 
     def add(summary: list[Tables], batch: Batch) -> None:
-        for domain, places in by_domain.items():
+        for (domain, _), places in by_domain.items():
             inside, own = None if domain is None else domain(batch), batch
             if inside is not None and inside.mean() < _SMALL_DOMAIN:
                 own, inside = batch.take(inside), None
@@ -94,7 +97,10 @@ def tally(
     def add_domain(
         alike: list[tuple[Scores, Tables]], batch: Batch, inside: Array | None
     ) -> None:
-        cell, (weight, each) = layout.cell_of(batch), layout.weights(batch)
+        cell, (weight, each) = (
+            layout.cell_of(batch),
+            layout.weights(batch, alike[0][0].weighting),
+        )
         if inside is not None:
             cell = np.where(inside, cell, n_cells)
         squared = power = None if weight is None else weight * each
@@ -111,7 +117,7 @@ def tally(
 
     found = rows.fold(Fold(lambda: [Tables(*map(np.zeros, s)) for s in shapes], add))
     return [
-        tables._replace(sizes=found[by_domain[scores.domain][0]].sizes)
+        tables._replace(sizes=found[by_domain[scores.weighting][0]].sizes)
         for scores, tables in zip(all_scores, found, strict=True)
     ]
 

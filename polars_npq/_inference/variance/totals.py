@@ -149,10 +149,10 @@ def row_sums(
     scalings = [_scaling(t, np.sort(own), simple) for t, own in used.items()]
 
     def add(sums: Array, batch: Batch) -> None:
-        _, each = layout.weights(batch)
-        weight = 1.0 if each is None else np.sqrt(each) if simple else each
         u = []
         for scores, wanted, centres, factor in scalings:
+            _, each = layout.weights(batch, scores.weighting)
+            weight = 1.0 if each is None else np.sqrt(each) if simple else each
             outside = None if scores.domain is None else ~scores.domain(batch)
             scaled = weight * batch.of(factor)
             variables = scores.variables(seen_by(scores, batch), wanted)

@@ -113,7 +113,7 @@ class Data:
             if scores.domain is not None:
                 cell = np.where(scores.domain(batch), cell, n_groups)
             slot, layers = scores.entries(batch, cell)
-            Adder(slot).add_each(table, layers, batch.weight)
+            Adder(slot).add_each(table, layers, scores.weighting.weight(batch))
 
         shape = (depth, (n_groups + 1) * width)
         table = await self.fold(Fold(lambda: np.zeros(shape), add), y)
