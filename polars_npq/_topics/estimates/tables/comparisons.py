@@ -16,7 +16,7 @@ from polars_npq._base.types import Array
 from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.reference import SAMPLE, find_references
 from polars_npq._rows.rows import Rows
-from polars_npq._topics.estimates.results import Line
+from polars_npq._topics.estimates.tables.lines import Line
 from polars_npq._topics.estimates.tables.samples import Samples
 
 # Warnings name at most so many pairs of a first sample and the reference in its place.

@@ -13,7 +13,6 @@ from polars_npq._rows.reference import SAMPLE
 from polars_npq._rows.results import Coded, Table
 from polars_npq._rows.rows import Rows
 from polars_npq._topics.estimates.fitting import Size
-from polars_npq._topics.estimates.results import Line
 from polars_npq._topics.estimates.statistics.nodes import Symbol
 from polars_npq._topics.estimates.tables.comparisons import (
     Comparisons,
@@ -24,6 +23,7 @@ from polars_npq._topics.estimates.tables.layout import (
     fields_of_results,
     warn_of_results,
 )
+from polars_npq._topics.estimates.tables.lines import Line
 from polars_npq._topics.estimates.tables.outcomes import LineResult, results_of
 from polars_npq._topics.estimates.tables.request import Method, Request
 from polars_npq._topics.estimates.tables.samples import Samples, find_samples

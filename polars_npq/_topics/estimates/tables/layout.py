@@ -12,7 +12,7 @@ from polars_npq._rows.results import null_where
 from polars_npq._rows.rows import Rows
 from polars_npq._topics.estimates.combining import Outcome
 from polars_npq._topics.estimates.fitting import Size
-from polars_npq._topics.estimates.results import Line
+from polars_npq._topics.estimates.tables.lines import Line
 from polars_npq._topics.estimates.tables.outcomes import LineResult
 from polars_npq._topics.estimates.tables.request import Request
 

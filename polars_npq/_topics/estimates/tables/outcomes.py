@@ -13,11 +13,11 @@ from polars_npq._base.types import Array
 from polars_npq._inference.variance.tallies import group_sizes
 from polars_npq._topics.estimates.combining import Outcome, outcome_of
 from polars_npq._topics.estimates.fitting import Fits, Plan, Size
-from polars_npq._topics.estimates.results import Line
 from polars_npq._topics.estimates.statistics.data import Data
 from polars_npq._topics.estimates.statistics.nodes import Node, Symbol
 from polars_npq._topics.estimates.tables.groups import Groups
 from polars_npq._topics.estimates.tables.imputation import pooled
+from polars_npq._topics.estimates.tables.lines import Line
 from polars_npq._topics.estimates.tables.request import Method
 from polars_npq._topics.estimates.tables.stacked import (
     IMPUTATION,

@@ -13,8 +13,8 @@ from polars_npq._inference.limits import bonferroni
 from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._rows.rows import Batch, Context, Rows
 from polars_npq._topics.estimates.combining import IntervalKind
-from polars_npq._topics.estimates.results import Line
 from polars_npq._topics.estimates.statistics.variates import Variate
+from polars_npq._topics.estimates.tables.lines import Line
 
 
 @dataclass(frozen=True)
