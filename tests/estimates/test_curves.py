@@ -85,7 +85,6 @@ def test_proportions_are_the_means_of_their_indicators(df, options):
         ),
         ([10, 9, None, 10], ["9", "10"], [1, 2]),
         ([True, True, None, True], ["false", "true"], [0, 3]),
-        (pl.Series([None] * 4, dtype=pl.String), [], []),
     ],
 )
 def test_the_order_of_the_categories(values, levels, shares):

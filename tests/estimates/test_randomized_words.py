@@ -365,7 +365,7 @@ def test_too_few_rows_have_no_limits(rng, kind, rows):
         ),
         ("yes", {"design": rr.warner("arm")}, TypeError, '"arm" must be numeric'),
         (
-            "y",
+            pl.col("y") + 0.5,
             {"design": ARMS, "sample": "arm"},
             TypeError,
             "proportions needs categories.*bin_intervals",

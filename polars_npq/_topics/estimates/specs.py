@@ -120,7 +120,7 @@ class _Call:
 
     @property
     def inputs(self) -> dict[str, Input]:
-        inputs = dict(self._binding.inputs)
+        inputs = self._binding.inputs(self._arguments.condition)
         if self._sample is not None:
             inputs[SAMPLE] = Input(self._sample, "label")
         inputs |= self.sampling.inputs

@@ -47,6 +47,10 @@ class Arguments:
         return [] if self.by is None else columns("by", self.by)
 
     @property
+    def condition(self) -> pl.Expr | None:
+        return None if self.where is None else column("where", self.where)
+
+    @property
     def imputation_column(self) -> pl.Expr | None:
         if self.imputation is None:
             return None

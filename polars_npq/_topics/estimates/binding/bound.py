@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from polars_npq._engine.frames.constants import points
-from polars_npq._engine.spec.spec import Dtype, Dtypes, fields_of
+from polars_npq._engine.spec.spec import Dtype, Dtypes
 from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._mixtures.answers import Question
 from polars_npq._rows.rows import Context
@@ -36,6 +36,11 @@ from polars_npq._topics.estimates.statistics.leaves import simplified
 from polars_npq._topics.estimates.statistics.nodes import Node, Number
 from polars_npq._topics.estimates.statistics.variates import Over, Variate
 from polars_npq._topics.estimates.tables.lines import Line
+
+_NO_CATEGORIES = (
+    "there are no categories to list, because the column has only nulls; check its name, "
+    "and how the file was read"
+)
 
 
 class _Point(NamedTuple):
@@ -103,11 +108,7 @@ class BoundFormulas:
         @cache
         def codes(name: str) -> dict[str, int]:
             by_value = self._listing.codes(name, context)
-            return {
-                as_level(value): code
-                for value, code in by_value.items()
-                if value is not None
-            }
+            return {as_level(value): code for value, code in by_value.items()}
 
         def code(name: str, level: str) -> int:
             # A category that no row has comes after those that some have.
@@ -116,7 +117,11 @@ class BoundFormulas:
         lines = []
         distinct: dict[Node, Node] = {}
         for label, formulas in self._binding.formulas.items():
-            for place, point in enumerate(self._listing.points(label, context)):
+            curve = self._listing.points(label, context)
+            if not curve:
+                nodes = self._nodes(formulas, _Point(code=code), distinct)
+                lines.append(Line(label, nodes, caveat=_NO_CATEGORIES))
+            for place, point in enumerate(curve):
                 nodes = self._nodes(formulas, _Point(place, str(point), code), distinct)
                 at = point if isinstance(point, float) else np.nan
                 level = point if isinstance(point, str) else None
@@ -194,7 +199,7 @@ class BoundFormulas:
 
     def _reports(self, randomized: Randomized, label: str) -> Reports:
         if (randomized, label) not in self._known_reports:
-            ((column, dtype),) = fields_of(self._dtypes[label]).items()
+            column, dtype = self._listing.column(label)
             prefix = self._binding.chances[randomized]
             self._known_reports[randomized, label] = Reports(
                 self._question(randomized), dtype, prefix, label, column

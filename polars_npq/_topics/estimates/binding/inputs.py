@@ -9,8 +9,8 @@ import numpy as np
 import polars as pl
 
 from polars_npq._ecdf.definitions import check_method
-from polars_npq._engine.spec.spec import Input, Support
-from polars_npq._topics.estimates.language.conditions import same
+from polars_npq._engine.spec.spec import Input, Support, aligned
+from polars_npq._topics.estimates.language.conditions import all_of, same
 from polars_npq._topics.estimates.language.formulas import (
     Categories,
     Formula,
@@ -21,6 +21,8 @@ from polars_npq._topics.estimates.randomized.binding import (
     sparse_chances,
 )
 
+# A field beside a column of categories: some variable's conditions hold in the row.
+USED = "__npq_used"
 _FINITE = Support(
     lambda values: ~np.isinf(values),
     "values must be finite for a mean, total, share or Gini index",
@@ -132,8 +134,8 @@ class Binding:
             self.variables.setdefault(name, variable)
         return self.column[variable]
 
-    @property
-    def inputs(self) -> dict[str, Input]:
+    def inputs(self, where: pl.Expr | None) -> dict[str, Input]:
+        """Return the inputs. `where` is the call's own."""
         inputs = {
             name: Input(
                 variable.expr(self._conditions, counted=name not in self._valued),
@@ -146,5 +148,19 @@ class Binding:
             inputs |= sparse_chances(randomized, prefix, self._conditions)
         for name, y in self._labelled.items():
             # As a Struct, a null label drops no row.
-            inputs[name] = Input(pl.struct(y), "label")
+            inputs[name] = Input(pl.struct(y, *self._used(name, y, where)), "label")
         return inputs
+
+    def _used(self, name: str, y: pl.Expr, where: pl.Expr | None) -> list[pl.Expr]:
+        """Return the field `USED` of a label input, if it has categories and conditions."""
+        alternatives = []
+        for argument, label in self.label.items():
+            if label != name:
+                continue
+            if isinstance(argument, Randomized) or argument.randomized is not None:
+                return []
+            conditions = [*argument.of.conditions, *([] if where is None else [where])]
+            if not conditions:
+                return []
+            alternatives.append(all_of(aligned([y, *conditions])[1:]))
+        return [pl.any_horizontal(alternatives).fill_null(False).alias(USED)]

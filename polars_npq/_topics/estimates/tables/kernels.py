@@ -76,7 +76,7 @@ def comparison_table(
         order = np.lexsort([place, sample])
         sample = sample[order]
         fields = {
-            name: np.ma.concatenate([piece[name] for piece in pieces])[order]
+            name: np.ma.hstack([piece[name] for piece in pieces])[order]
             for name in fields
         }
     labels = Coded(SAMPLE, samples.label[sample])

@@ -20,6 +20,8 @@ class Line:
     nodes: Sequence[Node]
     at: float = np.nan
     level: str | None = None
+    # A warning that applies to it in every group.
+    caveat: str | None = None
 
     def __str__(self) -> str:
         """Return the name by which warnings call it."""

@@ -42,9 +42,16 @@ def results_of(
 ) -> list[LineResult]:
     """Return each line's result. `confidence` is by case, and `contrast` joins two sides."""
     if IMPUTATION in groups.rows.context.labels:
-        return _of_stacked(groups, lines, method, confidence, contrast)
-    by_line = _of_nodes(groups, lines, method, confidence, contrast)
-    return [_pooled(imputations, confidence) for imputations in by_line]
+        results = _of_stacked(groups, lines, method, confidence, contrast)
+    else:
+        by_line = _of_nodes(groups, lines, method, confidence, contrast)
+        results = [_pooled(imputations, confidence) for imputations in by_line]
+    for line, result in zip(lines, results, strict=True):
+        if line.caveat is not None:
+            result.outcome.caveats.add(
+                line.caveat, np.ones(len(confidence), dtype=bool)
+            )
+    return results
 
 
 def _of_stacked(
