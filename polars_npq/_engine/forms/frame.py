@@ -13,6 +13,7 @@ import polars as pl
 
 from polars_npq._engine.forms.lazy_result import lazy_result
 from polars_npq._engine.forms.partitions import check_elementwise
+from polars_npq._engine.forms.plan_detail import plan_detail
 from polars_npq._engine.frames.inputs import Reader, slot
 from polars_npq._engine.frames.typed_spec import TypedPrior, TypedSpec
 from polars_npq._engine.frames.warner import Warner
@@ -55,6 +56,7 @@ class FrameForm:
         prior = _prior_run(frame, spec)
         inputs = spec.inputs if prior is None else {**prior.inputs, **spec.inputs}
         resolved = _resolve(table, target, inputs)
+        self._dtypes = resolved.dtypes
         reader = Reader(inputs, resolved.names, resolved.dtypes)
         recipe = spec.recipe(resolved.dtypes)
 
@@ -116,10 +118,12 @@ class FrameForm:
         return result.drop(self._private, strict=False)
 
     def lazy(self, frames: Sequence[pl.LazyFrame], settings: Settings) -> pl.LazyFrame:
+        schema = frames[0].collect_schema()
         if len(frames) > 1:
-            check_elementwise(list(self._given.values()), frames[0].collect_schema())
+            check_elementwise(list(self._given.values()), schema)
         results = partial(self._results, frames, settings)
-        return lazy_result(self._typed.name, self.schema, results, frames)
+        detail = plan_detail(self._typed, self._given, self._dtypes, schema)
+        return lazy_result(self._typed.name, detail, self.schema, results, frames)
 
     def _results(
         self,

@@ -9,7 +9,11 @@ import polars as pl
 from polars.io.plugins import register_io_source
 
 from polars_npq._base.threads import on_one_thread
-from polars_npq._engine.scans.plans import local_files
+from polars_npq._engine.forms.sink_guard import guarded, guards_of
+
+_ABOUT_GUARDS = (
+    "; the plans before this one read nothing, and guard its files from a sink"
+)
 
 # Gets the columns and the number of rows that the query needs, or None for all, and
 # yields at least those.
@@ -19,8 +23,14 @@ Results = Callable[
 
 
 def lazy_result(
-    name: str, schema: pl.Schema, results: Results, sources: Sequence[pl.LazyFrame]
+    name: str,
+    detail: str,
+    schema: pl.Schema,
+    results: Results,
+    sources: Sequence[pl.LazyFrame],
 ) -> pl.LazyFrame:
+    """Return the result of a method. `explain` shows its name, and a line of detail."""
+
     def read(
         wanted: list[str] | None,
         predicate: pl.Expr | None,
@@ -50,13 +60,17 @@ def lazy_result(
         if empty:
             yield nothing
 
+    guards = guards_of(sources)
+    if guards:
+        detail += _ABOUT_GUARDS
     result = register_io_source(
         lambda *request: _closed_quietly(read(*request)),
         schema=schema,
         is_pure=True,
         explain_name=f"npq.{name}",
+        explain_detail=detail,
     )
-    return _showing_files(result, schema, sources)
+    return guarded(result, schema, guards)
 
 
 def _closed_quietly(
@@ -89,40 +103,3 @@ def _projected(frame: pl.DataFrame, wanted: list[str] | None) -> pl.DataFrame:
         return frame
     # Selecting no columns would lose the height.
     return frame[wanted] if wanted else frame.drop(frame.columns)
-
-
-def _showing_files(
-    result: pl.LazyFrame, schema: pl.Schema, sources: Sequence[pl.LazyFrame]
-) -> pl.LazyFrame:
-    """Put the sources' files in the plan, so that polars refuses to sink onto them.
-
-    It cannot see a scan inside a Python source, and would empty the file first.
-    """
-    scans, files = [], []
-    for source in sources:
-        found = local_files(source)
-        files += found or []
-        if found is None:
-            scans.append(source)
-    if files:
-        scans.append(pl.scan_lines(list(dict.fromkeys(files)), glob=False))
-    if not scans:
-        return result
-    blanks = [pl.lit(None, dtype).alias(name) for name, dtype in schema.items()]
-    return pl.concat([_never_run(scans).with_columns(blanks), result], parallel=False)
-
-
-def _never_run(scans: Sequence[pl.LazyFrame]) -> pl.LazyFrame:
-    """Return a frame of no rows whose plan keeps the scans, though none is read.
-
-    The optimizer would drop them after `head(0)` or `filter(False)`. The in-memory
-    engine stops at the first row, and the streaming engine at the slice of no rows.
-    """
-    place = pl.int_range(pl.len())
-    first = pl.LazyFrame({"row": [0]}).filter(place >= 0)
-    rows = [
-        scan.drop(pl.selectors.all()).with_columns(row=pl.lit(0, pl.Int64))
-        for scan in scans
-    ]
-    joined = pl.concat([first, *rows], parallel=False).head(1)
-    return joined.select(pl.col("row").head(0)).filter(place < 0).drop("row")
