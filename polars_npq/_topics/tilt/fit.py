@@ -15,7 +15,7 @@ import numpy as np
 from polars_npq._arrays.hashing import mix
 from polars_npq._arrays.segments import Adder
 from polars_npq._base.types import Array
-from polars_npq._ecdf.ladders import only_groups
+from polars_npq._inference.calibration.newton import NewtonSearch
 from polars_npq._rows.rows import Batch, Fold, Rows
 from polars_npq._topics.tilt.samples import PART, weighted
 
@@ -191,28 +191,20 @@ def _newton(rows: Rows, n: Array, theta: Array) -> Fit:
     level = np.where(n > 0, n * np.log(n / total[:, None]), 0).sum(axis=1)
     used = (n[:, 1:] > 0).repeat(size, axis=1)
     covariance = np.zeros((n_groups, width * size, width * size))
-    # The best point so far, at first that of equal samples, and the step on trial from it.
-    best, step = np.zeros_like(theta), theta.copy()
-    likelihood, decrement = level.copy(), np.full(n_groups, np.inf)
-
-    active = np.arange(n_groups)
-    for _ in range(MOST_ITERATIONS):
-        going = status[active] == Status.UNFINISHED
-        if not going.any():
-            break
-        if going.mean() < 0.5:
-            rows, active = (
-                only_groups(rows, np.flatnonzero(going)).precomputed(),
-                active[going],
-            )
-            going = going[going]
-        trial = best[active] + step[active]
-        value, score, information = _derivatives(rows, Tilt(trial, n[active]))
-        better = value >= likelihood[active] - _NOISE * total[active]
-        step[active[going & ~better]] /= 2
-
-        moved = going & better
-        g = active[moved]
+    # The best point is at first that of equal samples, and the first step leads to theta.
+    search = NewtonSearch(
+        best=np.zeros_like(theta),
+        value=level.copy(),
+        step=theta.copy(),
+        searching=status == Status.UNFINISHED,
+        noise=_NOISE * total,
+    )
+    decrement = np.full(n_groups, np.inf)
+    for trial in search.trials(rows, MOST_ITERATIONS):
+        tilt = Tilt(trial.point, n[trial.groups])
+        value, score, information = _derivatives(trial.rows, tilt)
+        moved = search.keep_if_better(trial, value)
+        g = trial.groups[moved]
         root, least = inverse_root(information[moved], used[g])
         inverse = root @ root.mT
         newton = np.einsum("gij,gj->gi", inverse, score[moved])
@@ -228,13 +220,13 @@ def _newton(rows: Rows, n: Array, theta: Array) -> Fit:
             [Status.COLLINEAR, Status.NO_OVERLAP, Status.FITTED],
             Status.UNFINISHED,
         )
-        best[g], likelihood[g], decrement[g] = trial[moved], value[moved], gained
-        step[g, 1:], covariance[g, size:, size:] = (
-            newton.reshape(len(g), width - 1, size),
-            inverse,
-        )
+        decrement[g] = gained
+        covariance[g, size:, size:] = inverse
+        search.step[g, 1:] = newton.reshape(len(g), width - 1, size)
+        search.searching[g] = status[g] == Status.UNFINISHED
 
     fitted = status == Status.FITTED
-    theta = np.where(fitted[:, None, None], best + step, 0)
+    theta = np.where(fitted[:, None, None], search.best + search.step, 0)
     covariance[~fitted] = 0
-    return Fit(Tilt(theta, n), status, np.maximum(likelihood - level, 0), covariance)
+    gain = np.maximum(search.value - level, 0)
+    return Fit(Tilt(theta, n), status, gain, covariance)
