@@ -9,6 +9,14 @@ class OverBudgetError(MemoryError):
     """Work does not fit the memory limit. The engine retries with fewer groups."""
 
 
+class GroupError(ValueError):
+    """One group's rows contradict the call. The engine adds that group's keys."""
+
+    def __init__(self, message: str, group: int = 0) -> None:
+        super().__init__(message)
+        self.group = group
+
+
 def source_changed() -> RuntimeError:
     """Return the error for a LazyFrame that gave other rows on a later pass."""
     return RuntimeError(

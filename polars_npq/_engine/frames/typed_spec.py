@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from polars_npq._base.errors import GroupError
 from polars_npq._base.threads import BATCH_ROWS, parallel_map, thread_count
 from polars_npq._base.types import Array
 from polars_npq._engine.frames.factors import rows_at
 from polars_npq._engine.frames.inputs import Reader, slot
 from polars_npq._engine.frames.keys import Dictionary
 from polars_npq._engine.frames.outputs import to_frame, to_series, with_gaps
-from polars_npq._engine.frames.warner import Warner
+from polars_npq._engine.frames.warner import Warner, first_in
 from polars_npq._engine.spec.settings import UNLIMITED, Settings
 from polars_npq._engine.spec.spec import Recipe
 from polars_npq._rows.counts import check_counts
@@ -146,7 +147,7 @@ class TypedSpec:
         rows, used = self._rows_of(frame, group, n_groups, coding, codes)
         if self.recipe.shape != "column":
             return self.table(rows, coding, groups)
-        values = self._column(rows, coding)
+        values = self._column(rows, coding, groups)
         self.warn(rows, groups)
         return with_gaps(values, used).to_frame(), group
 
@@ -176,9 +177,11 @@ class TypedSpec:
             rows = replace(rows, deferred=wide)
         return rows, used
 
-    def _column(self, rows: MemoryRows, coding: Coding) -> pl.Series:
+    def _column(
+        self, rows: MemoryRows, coding: Coding, groups: Dictionary | None
+    ) -> pl.Series:
         """Run a column's kernel, and return a value for each of the rows."""
-        result = self.call(rows)
+        result = self.call(rows, groups)
         assert not isinstance(result, Table | TableInPieces)
         if not isinstance(result, PerRow):
             return self._series(result, coding)
@@ -186,11 +189,20 @@ class TypedSpec:
         self.finish(result)
         return values
 
-    def call(self, rows: Rows) -> Table | TableInPieces | PerRow | Value:
+    def call(
+        self, rows: Rows, groups: Dictionary | None
+    ) -> Table | TableInPieces | PerRow | Value:
         """Run the kernel."""
         with np.errstate(all="ignore"):
             check_counts(rows)
-            return self.recipe.kernel(rows)
+            try:
+                return self.recipe.kernel(rows)
+            except GroupError as error:
+                place = first_in(self._named_keys(groups), error.group)
+                raise ValueError(f"{error}{place}") from None
+
+    def _named_keys(self, groups: Dictionary | None) -> pl.DataFrame | None:
+        return None if groups is None else groups.keys.rename(dict(self.keys))
 
     def table(
         self, rows: Rows, coding: Coding, groups: Dictionary | None
@@ -203,7 +215,7 @@ class TypedSpec:
         self, rows: Rows, coding: Coding, groups: Dictionary | None
     ) -> Iterator[tuple[pl.DataFrame, Array]]:
         """Run the kernel now, and return what `table` does a piece at a time."""
-        result = self.call(rows)
+        result = self.call(rows, groups)
         assert isinstance(result, Table | TableInPieces)
         pieces = iter([result] if isinstance(result, Table) else result.pieces)
 
@@ -264,5 +276,4 @@ class TypedSpec:
         """Issue the warnings so far: the reader's, about no group, and the kernel's."""
         self.warner.issue(dict.fromkeys(self.reader.warnings.take(), 0), None)
         if rows.context.warnings:
-            keys = None if groups is None else groups.keys.rename(dict(self.keys))
-            self.warner.issue(rows.context.warnings, keys)
+            self.warner.issue(rows.context.warnings, self._named_keys(groups))

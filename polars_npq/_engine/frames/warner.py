@@ -44,16 +44,21 @@ class Warner:
             if text in self._issued:
                 continue
             self._issued.add(text)
-            message = f"{self.method}: {text}"
-            if keys is not None:
-                (key,) = python_values(keys[group].to_struct())
-                message += f" (first in {group_name(key)})"
+            message = f"{self.method}: {text}{first_in(keys, group)}"
             # Python keeps what it has shown for each line in the module's globals.
             scope = getattr(sys.modules.get(self.module), "__dict__", {})
             shown = scope.setdefault("__warningregistry__", {})
             warnings.warn_explicit(
                 message, NpqWarning, self.filename, self.line, self.module, shown
             )
+
+
+def first_in(keys: pl.DataFrame | None, group: int) -> str:
+    """Return the end of a message about one of these groups; nothing without keys."""
+    if keys is None:
+        return ""
+    (key,) = python_values(keys[group].to_struct())
+    return f" (first in {group_name(key)})"
 
 
 def group_name(key: Mapping[str, Any]) -> str:

@@ -301,7 +301,7 @@ class OutOfCore:
         if spec.recipe.shape != "column":
             tables = spec.tables(rows, coding, groups)
             return self._safely(part, (spec.with_keys(*t, groups) for t in tables))
-        per_row = spec.call(rows)
+        per_row = spec.call(rows, groups)
         assert isinstance(per_row, PerRow)
         if part.once:
             part.once.keeping = False
