@@ -22,6 +22,7 @@ from polars_npq._topics.randomized_response.api import (
 )
 from polars_npq._topics.sequential.api import SequentialExpr, SequentialFrame
 from polars_npq._topics.tilt.api import TiltExpr, TiltFrame
+from polars_npq._topics.weighting.api import WeightingExpr, WeightingFrame
 
 
 class ExprNamespace(
@@ -31,6 +32,7 @@ class ExprNamespace(
     RandomizedResponseExpr,
     TiltExpr,
     SequentialExpr,
+    WeightingExpr,
 ):
     """The methods of `pl.col("y").npq`."""
 
@@ -43,6 +45,7 @@ class FrameNamespace(
     RandomizedResponseFrame[FrameT],
     TiltFrame[FrameT],
     SequentialFrame[FrameT],
+    WeightingFrame[FrameT],
 ):
     """The methods of `frame.npq`, for a DataFrame or a LazyFrame."""
 

@@ -35,6 +35,8 @@ CALLS = {
     "tilt_distribution": {"sample": "s", "at": [20, 60]},
     "tilt_weights": {"sample": "s", "target": 1},
     "tilt_test": {"sample": "s"},
+    # Here y is the weights.
+    "calibrate": {"targets": {"x": 50}},
 }
 # These take Statistics where the others take the column y.
 OF_STATISTICS = {

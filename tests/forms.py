@@ -16,6 +16,7 @@ COLUMNS = {
     "cpit": "cpit",
     "cpit_cells": "cpit_cells",
     "tilt_weights": "tilt_weight",
+    "calibrate": "calibrated",
 }
 _POOL = ThreadPoolExecutor(2)
 

@@ -192,6 +192,8 @@ def data_that_contradicts_the_call_is_named(call):
 
 @case
 def a_tiny_group_harms_no_other(call):
+    if call.method == "calibrate":
+        pytest.skip("a group that cannot meet its targets is an error")
     df = pl.concat([call.df, call.df.head(1).with_columns(g=pl.lit(9, pl.Int64))])
     want = call.usual()
     assert_same(call(df).head(want.height), want)

@@ -32,8 +32,8 @@ class Auxiliaries:
 
     # By input: how many categories it has.
     categories: Mapping[str, int]
-    # By input: a centre, which keeps the regression accurate, and a scale.
-    numbers: Mapping[str, tuple[float, float]]
+    # By input: a centre for each group, or one for all, and a scale. They keep sums accurate.
+    numbers: Mapping[str, tuple[Array, float]]
 
     @property
     def first_number(self) -> int:
@@ -68,9 +68,50 @@ class Auxiliaries:
         """Return the (numbers, rows) end of x."""
         numbers = np.empty((len(self.numbers), len(batch)))
         for index, (name, (centre, scale)) in enumerate(self.numbers.items()):
-            np.subtract(batch[name], centre, out=numbers[index])
+            np.subtract(batch[name], batch.of(centre), out=numbers[index])
             numbers[index] /= scale
         return numbers
+
+    def centred_on(self, means: Array) -> Auxiliaries:
+        """Return x with its numbers measured from the (groups, columns) means."""
+        centres = means[:, self.first_number :].T.copy()
+        numbers = zip(self.numbers, centres, strict=True)
+        return Auxiliaries(self.categories, {k: (c, 1.0) for k, c in numbers})
+
+    def totals(self, rows: Rows) -> Array:
+        """Return the (groups, columns) sums of w·x, in one pass."""
+        n_groups = rows.n_groups
+
+        def add(table: Array, batch: Batch) -> None:
+            factors, numbers = self.factors(batch), self.standardised(batch)
+            products = CrossProducts(factors, numbers, batch.group, n_groups)
+            products.add(table, batch[WEIGHT])
+
+        return rows.fold(Fold(lambda: np.zeros((self.size, n_groups)), add)).T
+
+
+class Predictor:
+    """Gives the rows' values of b′x, for (columns of x, groups) coefficients b."""
+
+    def __init__(
+        self, factors: Sequence[Factor], numbers: Array, batch: Batch, n_groups: int
+    ) -> None:
+        self._numbers = numbers
+        self._batch = batch
+        self._slots = [
+            (span, code if n_groups == 1 else code * n_groups + batch.group)
+            for span, code in factors
+        ]
+
+    def __call__(self, coefficients: Array) -> Array:
+        (span, slot), *others = self._slots
+        predicted = coefficients[span].ravel().take(slot)
+        for span, slot in others:
+            predicted += coefficients[span].ravel().take(slot)
+        slopes = coefficients[len(coefficients) - len(self._numbers) :]
+        for slope, number in zip(slopes, self._numbers, strict=True):
+            predicted += self._batch.of(slope) * number
+        return predicted
 
 
 class CrossProducts:
@@ -82,7 +123,10 @@ class CrossProducts:
         self._numbers = numbers
         self._by_slot = Adder(slot) if len(numbers) else None
         # An indicator is 1 in just one category, so each row adds to one entry of a factor.
-        self._factors = [(span, Adder(code * n_slots + slot)) for span, code in factors]
+        self._factors = [
+            (span, Adder(code if n_slots == 1 else code * n_slots + slot))
+            for span, code in factors
+        ]
 
     def add(self, table: Array, values: Array) -> None:
         for span, adder in self._factors:
@@ -104,7 +148,11 @@ def squared_weight(batch: Batch) -> Array:
     return squared if batch.counts is None else squared / batch.counts
 
 
-def check_size(sizes: Mapping[str, int]) -> None:
+def check_size(
+    sizes: Mapping[str, int],
+    argument: str = "calibrated_on",
+    advice: str = "Merge categories, or use replicate weights",
+) -> None:
     """Refuse a regression that is too large, given what each column adds to it."""
     if (size := sum(sizes.values())) <= MOST_COLUMNS:
         return
@@ -113,8 +161,8 @@ def check_size(sizes: Mapping[str, int]) -> None:
     if sizes[name] > 1:
         largest = f', of which column "{name}" has {sizes[name]:,}'
     raise ValueError(
-        f"calibrated_on takes at most {MOST_COLUMNS:,} numeric columns and categories in "
-        f"all; got {size:,}{largest}. Merge categories, or use replicate weights"
+        f"{argument} takes at most {MOST_COLUMNS:,} numeric columns and categories in "
+        f"all; got {size:,}{largest}. {advice}"
     )
 
 
@@ -145,7 +193,7 @@ def auxiliaries_of(
         mean = summary.sums[index] / max(summary.n[0], 1)
         # A constant says no more than the population's size. This scale makes it 0.
         scale = greatest - least if greatest > least else np.inf
-        numbers[name] = (mean, scale)
+        numbers[name] = (np.array([mean]), scale)
     return Auxiliaries(sizes, numbers)
 
 

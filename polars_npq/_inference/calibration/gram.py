@@ -90,4 +90,5 @@ def generalised_inverse(gram: Array) -> Array:
     length = np.sqrt(np.diagonal(gram, axis1=1, axis2=2))
     reciprocal = np.where(length > 0, 1 / length, 0)
     scale = reciprocal[:, :, None] * reciprocal[:, None, :]
-    return np.linalg.pinv(gram * scale, _COLLINEAR, hermitian=True) * scale
+    scaled = np.nan_to_num(gram * scale, posinf=0, neginf=0)
+    return np.linalg.pinv(scaled, _COLLINEAR, hermitian=True) * scale

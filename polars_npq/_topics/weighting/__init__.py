@@ -1,0 +1,1 @@
+"""New weights under which a sample matches known totals."""
