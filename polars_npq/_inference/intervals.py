@@ -159,7 +159,7 @@ def intervals(
         n_effective=errors.n_effective,
         design_df=errors.design_df,
         deff=of_share.deff,
-        caveats=why_null(lacking, errors, p, confidence, sampling),
+        caveats=quantile_caveats(lacking, errors, p, confidence, sampling),
     )
 
 
@@ -225,17 +225,10 @@ def share_errors(
     if not interpolated:
         below, above = level_errors(errors, p)
         return below, above
-    se = interpolated_error(errors)
+    # A small sample may lie in one heap and show no error, so one more observation's
+    # worth is added.
+    se = np.sqrt(errors.se**2 + errors.unsampled / errors.n_effective**2)
     return se, se
-
-
-def interpolated_error(errors: StandardErrors) -> Array:
-    """Return the error of F at a quantile within a heap.
-
-    A small sample may lie in one heap and show no error, so one more observation's
-    worth is added.
-    """
-    return np.sqrt(errors.se**2 + errors.unsampled / errors.n_effective**2)
 
 
 def both_sides(q: Array) -> Array:
@@ -297,7 +290,7 @@ def _lacking(quantile: Array, lower: Array, upper: Array) -> Array:
     return (is_null(lower) | is_null(upper)) & ~is_null(quantile)
 
 
-def why_null(
+def quantile_caveats(
     lacking: Array,
     errors: StandardErrors,
     p: Array,

@@ -14,6 +14,7 @@ import numpy as np
 from polars_npq._base.rounds import Task, together
 from polars_npq._base.types import Array
 from polars_npq._inference import zou_donner
+from polars_npq._inference.limits import error_from_width
 from polars_npq._topics.estimates.evaluation import Evaluated, Evaluator, SidedPart
 from polars_npq._topics.estimates.statistics.nodes import LeafAt
 
@@ -96,7 +97,7 @@ async def adjusted_limits(statistic: Evaluator) -> Adjusted:
 
     if several and any(part.estimator.stepped for part in parts):
         # Steps have no slope for the delta method, so the error comes from the width.
-        se = (upper - lower) / (2 * statistic.t[:, 0])
+        se = error_from_width(upper - lower, statistic.t[:, 0])
     return Adjusted(
         lower,
         upper,

@@ -229,7 +229,7 @@ def _caveats_of_parts(
         # Without degrees of freedom in another part, this one is not to blame.
         anothers_fault = (statistic.df <= 0) & (cases.errors.df[:, 0] > 0)
         blamed = lacks_limit & is_open & has_rows & ~anothers_fault
-        of_limits = estimator.reasons(cases, blamed[:, None], fits.sampling)
+        of_limits = estimator.limit_caveats(cases, blamed[:, None], fits.sampling)
         of_estimate = estimator.caveats.map(cases.of)
         caveats |= (of_limits | of_estimate).at(np.s_[:, 0])
         caveats.add(EMPTY, null & has_rows & (cases.errors.n[:, 0] == 0))

@@ -235,7 +235,7 @@ class Fits:
         """Return some groups' places among those of a part's estimator, and its errors there."""
         estimator = self.estimators[part]
         pool = self.data.pools(estimator.y).of[group]
-        return pool, estimator.own(self.table.errors(part).groups(group), pool)
+        return pool, estimator.case_errors(self.table.errors(part).groups(group), pool)
 
     def share_deff(self, part: Part, group: Array) -> Array:
         """Return the design effect of the share below a quantile; NaN for other parts."""

@@ -11,12 +11,13 @@ from polars_npq._base.errors import OverBudgetError
 from polars_npq._base.types import Array
 from polars_npq._ecdf.cumulative import Cumulative
 from polars_npq._inference.distributions import student_critical
-from polars_npq._inference.intervals import TOO_FEW_ROWS, why_null
-from polars_npq._inference.limits import by_inversion, width
+from polars_npq._inference.intervals import TOO_FEW_ROWS, quantile_caveats
+from polars_npq._inference.limits import by_inversion, error_from_width, width
 from polars_npq._mixtures import shares
 from polars_npq._mixtures.answers import PART, Answers, Question
 from polars_npq._mixtures.quantiles import MixtureQuantiles
 from polars_npq._mixtures.signed_cdf import SignedCdf
+from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.ordering import sorted_rows
 from polars_npq._rows.pieces import kept
 from polars_npq._rows.results import Table, TableInPieces
@@ -184,15 +185,16 @@ def quantile_table(
     t = student_critical(confidence, found.df)[:, None]
     reach = t.repeat(len(p), axis=1)
     lower, upper = by_inversion(found.limits, 0 * reach, reach, reach)
-    se = width(lower, upper) / (2 * t) * se_unit
+    se = error_from_width(width(lower, upper), t) * se_unit
 
     mask = np.ma.getmaskarray
     lacking = (mask(lower) | mask(upper)) & answers.complete[:, None] & ~np.isnan(t)
-    causes = {TOO_FEW_ROWS: lacking}
+    caveats = Caveats({TOO_FEW_ROWS: lacking})
     if found.errors is not None:
-        causes = why_null(lacking, found.errors, p, confidence, question.sampling)
-    for reason, where in causes.items():
-        rows.warn(np.any(where, axis=1) & answers.complete, reason)
+        caveats = quantile_caveats(
+            lacking, found.errors, p, confidence, question.sampling
+        )
+    caveats.only_where(answers.complete[:, None]).issue(rows)
     fields = {"p": p, "quantile": found.value, "lower": lower, "upper": upper, "se": se}
     fields |= answers.details(found.df)
     return Table.from_grid(rows.n_groups, len(p), fields)

@@ -63,13 +63,15 @@ class _WorkedOut(Estimator):
     def score(self) -> Scores:
         return Values.of_terms([self.term], domain=self.y.domain, estimand="quantile")
 
-    def own(self, errors: StandardErrors, group: Array) -> StandardErrors:
-        return replace(super().own(errors, group), df=np.nan_to_num(self.df[group]))
+    def case_errors(self, errors: StandardErrors, group: Array) -> StandardErrors:
+        return replace(
+            super().case_errors(errors, group), df=np.nan_to_num(self.df[group])
+        )
 
     def _grid(self, cases: Cases) -> CaseGrid:
         return CaseGrid(cases.group, len(self.df))
 
-    def reasons(
+    def limit_caveats(
         self, cases: Cases, lacking: Array, sampling: SurveyDesign | None
     ) -> Caveats:
         # Some of these come with the errors, and so after the fit.
@@ -85,8 +87,10 @@ class MixtureMeanEstimator(_WorkedOut, SmoothEstimator):
     def df(self) -> Array:
         return self.found.result().df
 
-    def own(self, errors: StandardErrors, group: Array) -> StandardErrors:
-        return replace(super().own(errors, group), se=self.found.result().se[group])
+    def case_errors(self, errors: StandardErrors, group: Array) -> StandardErrors:
+        return replace(
+            super().case_errors(errors, group), se=self.found.result().se[group]
+        )
 
     def limits(self, cases: Cases) -> tuple[Array, Array]:
         grid = self._grid(cases)
@@ -95,11 +99,11 @@ class MixtureMeanEstimator(_WorkedOut, SmoothEstimator):
         )
         return grid.by_case(lower), grid.by_case(upper)
 
-    def reasons(
+    def limit_caveats(
         self, cases: Cases, lacking: Array, sampling: SurveyDesign | None
     ) -> Caveats:
         own = self.found.result().caveats.map(cases.of)
-        return super().reasons(cases, lacking, sampling) | own
+        return super().limit_caveats(cases, lacking, sampling) | own
 
 
 @dataclass(frozen=True)
@@ -140,8 +144,8 @@ class _ShareEstimator(SmoothEstimator):
             return 1
         return float(self.question.design.coefficients[0])
 
-    def own(self, errors: StandardErrors, group: Array) -> StandardErrors:
-        errors, scale = super().own(errors, group), abs(self._slope)
+    def case_errors(self, errors: StandardErrors, group: Array) -> StandardErrors:
+        errors, scale = super().case_errors(errors, group), abs(self._slope)
         found = self._shares(errors, group)
         se, unsampled = scale * errors.se, errors.unsampled
         if self.question.design.is_randomized:
@@ -160,10 +164,10 @@ class _ShareEstimator(SmoothEstimator):
         (lower, upper), value = self._limits_at(cases, cases.t), cases.errors.value
         return np.minimum(lower, value), np.maximum(upper, value)
 
-    def reasons(
+    def limit_caveats(
         self, cases: Cases, lacking: Array, sampling: SurveyDesign | None
     ) -> Caveats:
-        found = super().reasons(cases, lacking, sampling)
+        found = super().limit_caveats(cases, lacking, sampling)
         # A distribution function is kept within 0 and 1, and `Answers` checks its coding.
         if np.isinf(self.least):
             t = student_critical(_FIT_CONFIDENCE, cases.errors.df)
@@ -178,8 +182,11 @@ class TalliedShareEstimator(_ShareEstimator):
     # By group, if they are known before the errors.
     df: Array | None
 
-    def own(self, errors: StandardErrors, group: Array) -> StandardErrors:
-        errors, sizes = super().own(errors, group), self.found.sizes.of_groups(group)
+    def case_errors(self, errors: StandardErrors, group: Array) -> StandardErrors:
+        errors, sizes = (
+            super().case_errors(errors, group),
+            self.found.sizes.of_groups(group),
+        )
         df = sizes.mean_degrees(errors) if self.df is None else self.df[group]
         df = np.where(np.all(sizes.n > 1, axis=1), df, 0)[:, None]
         return replace(errors, df=df, se=np.where(df > 0, errors.se, np.nan))
@@ -203,8 +210,10 @@ class ReportEstimator(_ShareEstimator):
     async def estimate(self, data: Data) -> Array:
         return self._true(await super().estimate(data))
 
-    def own(self, errors: StandardErrors, group: Array) -> StandardErrors:
-        return super().own(replace(errors, value=self._true(errors.value)), group)
+    def case_errors(self, errors: StandardErrors, group: Array) -> StandardErrors:
+        return super().case_errors(
+            replace(errors, value=self._true(errors.value)), group
+        )
 
     def _shares(self, errors: StandardErrors, group: Array) -> TrueShares:
         design, sampling = self.question.design, self.question.sampling

@@ -30,7 +30,8 @@ from polars_npq._topics.estimates.statistics.variates import HasValue, Term, Var
 
 # A heap makes a statistic jump if it holds this many standard errors of F, and rows' worth
 # of weight. Following smaller steps would only widen the limits of smooth data.
-_JUMP_ERRORS, _JUMP_ROWS = 0.25, 2.5
+_JUMP_ERRORS = 0.25
+_JUMP_ROWS = 2.5
 # A share this far within a heap is clear of its edge, or of its middle, whatever the rounding.
 _INSIDE = 1e-6
 # With fewer rows beyond a share's cut, the sample may have missed the tail that makes it.
@@ -98,31 +99,34 @@ class Estimator(ABC):
         weight, sums = await data.sums(self.y, scores)
         return sums if scores.total else sums / weight
 
-    def own(self, errors: StandardErrors, group: Array) -> StandardErrors:
+    def case_errors(self, errors: StandardErrors, group: Array) -> StandardErrors:
         """Return the errors that `Cases` will hold, given those of the score."""
         value = errors.value if self.value is None else self.value[group]
-        return replace(
-            errors, value=value, se=np.where(np.isinf(errors.se), np.nan, errors.se)
-        )
+        se = np.where(np.isinf(errors.se), np.nan, errors.se)
+        return replace(errors, value=value, se=se)
 
     def clipped(self, cases: Cases, values: Array) -> Array:
+        """Keep (cases, m) values within what the statistic can be."""
         return values.clip(cases.of(self.least), cases.of(self.most))
 
     def is_proportion(self) -> bool | Array:
+        """Say, by group, if it is the mean of an indicator."""
         return False
 
     def se(self, cases: Cases, width: Array) -> Array:
         """Return the standard error; `width` is from the position −1 to 1."""
-        return width / (2 * cases.t) if self.stepped else cases.errors.se
+        if self.stepped:
+            return limits.error_from_width(width, cases.t)
+        return cases.errors.se
 
     async def jumps(self, cases: Cases, position: Array) -> Array:
         """Return the positions at both ends of the large steps that these lie on, or NaN."""
         return position[:, :0]
 
-    def reasons(
+    def limit_caveats(
         self, cases: Cases, lacking: Array, sampling: SurveyDesign | None
     ) -> Caveats:
-        """Return the reasons to warn, given the mask of null limits. Masks are columns."""
+        """Return those of the limits, given where it is `lacking` one. Masks are columns."""
         # A replicate that leaves no error is named in `errors`.
         return cases.errors.caveats | {NO_ERROR: lacking & ~(cases.errors.df > 0)}
 
@@ -132,11 +136,14 @@ class SmoothEstimator(Estimator):
     """It moves in a straight line from its estimate to each limit (Zou and Donner, 2008)."""
 
     @abstractmethod
-    def limits(self, cases: Cases) -> tuple[Array, Array]: ...
+    def limits(self, cases: Cases) -> tuple[Array, Array]:
+        """Return the lower and the upper limits, as columns."""
 
     async def moved(self, cases: Cases, position: Array) -> Array:
         value = cases.errors.value
-        limit = self.clipped(cases, np.where(position < 0, *self.limits(cases)))
+        lower, upper = self.limits(cases)
+        limit = self.clipped(cases, np.where(position < 0, lower, upper))
+        # value + |position|·(limit − value), in the form that gives the limit exactly.
         between = limit + (value - limit) * (1 - abs(position))
         return np.where(position == 0, value, between)
 
@@ -152,13 +159,13 @@ class MeanEstimator(SmoothEstimator):
     binary: bool | Array = False
     # False if the design may well fix the statistic, as it may a count.
     varies: bool = True
-    # For a share or a Gini index: the least part of the population that it rests on.
+    # For a share or a Gini index: the least share of the weight that it rests on.
     tail: float | None = None
-    # The same, for a share alone.
+    # The same, for a share alone. It warns where that is too few rows.
     cut: float | None = None
     # The score's rows, if they are not those of y.
     rows: HasValue | None = None
-    # For a ratio: its denominator's term, scaled to a mean of 1.
+    # For a ratio under replicates: its denominator's term, scaled to a mean of 1.
     divisor: Term | None = None
 
     @property
@@ -171,8 +178,9 @@ class MeanEstimator(SmoothEstimator):
         terms = [self.term] if self.divisor is None else [self.term, self.divisor]
         return Values.of_terms(terms, domain=self.domain, estimand=estimand)
 
-    def own(self, errors: StandardErrors, group: Array) -> StandardErrors:
-        return super().own(errors.columns(slice(1)), group)
+    def case_errors(self, errors: StandardErrors, group: Array) -> StandardErrors:
+        # A second column is the divisor's.
+        return super().case_errors(errors.columns(slice(1)), group)
 
     def is_proportion(self) -> bool | Array:
         return self.binary
@@ -185,30 +193,34 @@ class MeanEstimator(SmoothEstimator):
         errors = cases.errors
         if self.tail is not None:
             # The score is fitted to the very rows whose spread it measures, so few
-            # clusters, or few rows in the tail, understate the error.
+            # clusters, or few rows in the tail, understate the error. This factor is our
+            # own: see docs/limits.md.
             widening = 1 + 1 / errors.df + 1 / (self.tail * errors.n_effective)
             errors = replace(errors, se=errors.se * widening)
         return limits.of_mean(errors, cases.t, cases.confidence, cases.of(self.binary))
 
-    def reasons(
+    def limit_caveats(
         self, cases: Cases, lacking: Array, sampling: SurveyDesign | None
     ) -> Caveats:
-        errors, found = cases.errors, super().reasons(cases, lacking, sampling)
-        lost = ~np.isfinite(errors.value + errors.se) & (errors.df > 0)
-        for explained in (
-            *errors.caveats.values(),
-            *map(cases.of, self.caveats.values()),
-        ):
-            lost &= ~explained
-        found |= limits.mean_caveats(errors, cases.of(self.binary)) | {_OVERFLOW: lost}
+        errors = cases.errors
+        caveats = super().limit_caveats(cases, lacking, sampling)
+        caveats |= limits.mean_caveats(errors, cases.of(self.binary))
+        caveats.add(_OVERFLOW, self._overflowed(cases))
         if not self.varies:
-            del found[limits.NO_SPREAD]
+            del caveats[limits.NO_SPREAD]
         elif self.estimand in ("total", "relative total"):
-            found[NO_VALUES] = errors.n == 0
+            caveats.add(NO_VALUES, errors.n == 0)
         if self.cut is not None:
             thin = np.rint(self.cut * errors.n) < _FEW_IN_TAIL
-            found[_THIN_TAIL] = thin & (errors.se > 0)
-        return found
+            caveats.add(_THIN_TAIL, thin & (errors.se > 0))
+        return caveats
+
+    def _overflowed(self, cases: Cases) -> Array:
+        """Say where the estimate or its error is not finite, and nothing else says why."""
+        errors = cases.errors
+        not_finite = ~np.isfinite(errors.value + errors.se) & (errors.df > 0)
+        explanations = errors.caveats | self.caveats.map(cases.of)
+        return not_finite & ~explanations.anywhere(not_finite.shape)
 
 
 @dataclass(frozen=True)
@@ -225,9 +237,10 @@ class ProportionEstimator(SmoothEstimator):
     async def estimate(self, data: Data) -> Array:
         return np.where(self.unknown, np.nan, await super().estimate(data))
 
-    def own(self, errors: StandardErrors, group: Array) -> StandardErrors:
+    def case_errors(self, errors: StandardErrors, group: Array) -> StandardErrors:
         unknown = np.asarray(self.unknown)
-        unknown = unknown[group] if unknown.ndim else unknown
+        if unknown.ndim:
+            unknown = unknown[group]
         return replace(errors, value=np.where(unknown, np.nan, errors.value.clip(0, 1)))
 
     def clipped(self, cases: Cases, values: Array) -> Array:
@@ -239,11 +252,11 @@ class ProportionEstimator(SmoothEstimator):
     def limits(self, cases: Cases) -> tuple[Array, Array]:
         return limits.of_proportion(cases.errors, cases.t)
 
-    def reasons(
+    def limit_caveats(
         self, cases: Cases, lacking: Array, sampling: SurveyDesign | None
     ) -> Caveats:
-        found = super().reasons(cases, lacking, sampling)
-        return found | limits.proportion_caveats(cases.errors)
+        caveats = super().limit_caveats(cases, lacking, sampling)
+        return caveats | limits.proportion_caveats(cases.errors)
 
 
 @dataclass(frozen=True)
@@ -253,37 +266,38 @@ class QuantileEstimator(Estimator):
     # One number, or a column.
     p: float | Array
     # By the inverse of F; `value` is by the user's definition.
-    found: Quantiles
+    inverted: Quantiles
     # The limits are order statistics, and not Woodruff's.
     exact: bool
     sign: int = field(default=-1, kw_only=True)
     stepped: ClassVar[bool] = True
 
     @property
+    def _interpolated(self) -> bool:
+        return self.y.resolution is not None
+
+    @property
     def _at_is_nearer(self) -> Array:
         """Say if F at the quantile is nearer to p than F just below it."""
-        return self.found.into_heap > 0.5 + _INSIDE
+        return self.inverted.into_heap > 0.5 + _INSIDE
 
     @property
     def share_below(self) -> AtMost:
         """Return the plain score of F at the quantile."""
-        q = known_cuts(self.found.value, strict=False)
-        tied = (
-            None if self.y.resolution is None else np.nan_to_num(self.found.into_heap)
-        )
+        q = known_cuts(self.inverted.value, strict=False)
+        tied = np.nan_to_num(self.inverted.into_heap) if self._interpolated else None
         return AtMost(self.y.column, q, tied, domain=self.y.domain, estimand="quantile")
 
     @property
     def score(self) -> Scores:
         plain = self.share_below
-        if self.y.resolution is not None:
+        if self._interpolated:
             return plain
-        # The step that is in doubt comes first, since its score moves the quantile.
+        # The side that is nearer to p comes first, since its score moves the quantile.
         sides = intervals.both_sides(plain.thresholds)
         sides = np.where(self._at_is_nearer, sides[:, ::-1], sides)
-        return replace(
-            plain, thresholds=sides, centre=np.broadcast_to(self.p, sides.shape)
-        )
+        centre = np.broadcast_to(self.p, sides.shape)
+        return replace(plain, thresholds=sides, centre=centre)
 
     def _p(self, cases: Cases) -> Array:
         return np.atleast_1d(cases.of(self.p))
@@ -292,76 +306,76 @@ class QuantileEstimator(Estimator):
         """Return how far the share goes below p, and above it."""
         errors, p = cases.errors, self._p(cases)
         if self.exact:
-            n = errors.n[:, :1]
-            lower, upper = intervals.order_statistic_ranks(n, p, cases.confidence)
-            # A limit beyond the sample is one step past its end.
-            lower, upper = np.nan_to_num(lower), np.where(np.isnan(upper), n + 1, upper)
-            return p - (lower - 0.5) / n, (upper - 0.5) / n - p
-        if self.y.resolution is not None:
-            reach = cases.t * intervals.interpolated_error(errors)
-            return reach, reach
-        near, far = (cases.t * se for se in intervals.level_errors(errors, p))
-        at_first = cases.of(self._at_is_nearer)
-        return np.where(at_first, far, near), np.where(at_first, near, far)
+            return intervals.exact_reach(errors.n[:, :1], p, cases.confidence)
+        first, second = intervals.share_errors(
+            errors, p, interpolated=self._interpolated
+        )
+        # Undo the order of the score's columns.
+        swapped = cases.of(self._at_is_nearer)
+        below = np.where(swapped, second, first)
+        above = np.where(swapped, first, second)
+        return cases.t * below, cases.t * above
 
     def shift(self, cases: Cases, position: Array) -> Array:
         """Return how far the share is from p."""
-        return np.where(
-            position == 0, 0, position * np.where(position < 0, *self._reach(cases))
-        )
+        below, above = self._reach(cases)
+        shift = position * np.where(position < 0, below, above)
+        # The estimate stands even where the reach is unknown.
+        return np.where(position == 0, 0, shift)
 
     async def moved(self, cases: Cases, position: Array) -> Array:
-        shares = np.where(
-            position == 0, np.nan, self._p(cases) + self.shift(cases, position)
-        )
-        found = await cases.data.quantiles(self.y, shares, group=cases.group)
-        return np.where(position == 0, cases.of(self.value), found.quantile)  # type: ignore[arg-type]
+        assert self.value is not None
+        at_estimate = position == 0
+        shares = self._p(cases) + self.shift(cases, position)
+        wanted = np.where(at_estimate, np.nan, shares)
+        moved = await cases.data.quantiles(self.y, wanted, group=cases.group)
+        return np.where(at_estimate, cases.of(self.value), moved.quantile)
 
-    def own(self, errors: StandardErrors, group: Array) -> StandardErrors:
+    def case_errors(self, errors: StandardErrors, group: Array) -> StandardErrors:
+        # They stay those of F, from which the limits come.
         return errors
 
     def se(self, cases: Cases, width: Array) -> Array:
-        return width / (
-            2 * (normal_critical(cases.confidence) if self.exact else cases.t)
-        )
+        critical = normal_critical(cases.confidence) if self.exact else cases.t
+        return limits.error_from_width(width, critical)
 
     async def jumps(self, cases: Cases, position: Array) -> Array:
-        if self.y.resolution is not None:
+        if self._interpolated:
             return position[:, :0]
-        (below, above), shift = self._reach(cases), self.shift(cases, position)
-        found = await cases.data.quantiles(
-            self.y, self._p(cases) + shift, group=cases.group
-        )
+        below, above = self._reach(cases)
+        shift = self.shift(cases, position)
+        shares = self._p(cases) + shift
+        met = await cases.data.quantiles(self.y, shares, group=cases.group)
         least = _least_jump(cases, np.minimum(below, above) / cases.t)
-        heap = np.where(found.heap > least, found.heap, np.nan)
-        ends = np.hstack(
-            [shift + heap * (end - found.into_heap) for end in (_INSIDE, 1 - _INSIDE)]
-        )
-        return (ends / np.where(ends < 0, below, above)).clip(-1, 1)
+        heap = np.where(met.heap > least, met.heap, np.nan)
+        # The shifts that lie just within the foot of each heap, and just within its top.
+        foot = shift + heap * (_INSIDE - met.into_heap)
+        top = shift + heap * (1 - _INSIDE - met.into_heap)
+        shifts = np.hstack([foot, top])
+        return (shifts / np.where(shifts < 0, below, above)).clip(-1, 1)
 
-    def reasons(
+    def limit_caveats(
         self, cases: Cases, lacking: Array, sampling: SurveyDesign | None
     ) -> Caveats:
-        first = cases.errors.columns(slice(1))
-        return intervals.why_null(
-            lacking, first, self._p(cases), cases.confidence, sampling
+        errors = cases.errors.columns(slice(1))
+        return intervals.quantile_caveats(
+            lacking, errors, self._p(cases), cases.confidence, sampling
         )
 
 
 def _least_jump(cases: Cases, se: Array) -> Array:
+    """Return the least share of the weight that makes a heap a jump, given F's error."""
     return np.maximum(_JUMP_ERRORS * se, _JUMP_ROWS / cases.errors.n_effective[:, :1])
 
 
 async def meets_a_heap(y: Variate, cases: Cases, shares: Array) -> Array:
     """Say if F jumps anywhere between the least and the greatest of (cases, m) shares."""
-    low, high = (
-        f.reduce(shares.clip(0, 1), axis=1)[:, None] for f in (np.fmin, np.fmax)
-    )
+    shares = shares.clip(0, 1)
+    low = np.fmin.reduce(shares, axis=1, keepdims=True)
+    high = np.fmax.reduce(shares, axis=1, keepdims=True)
     # A range is about four standard errors, so no jump falls between these.
-    probes = low + (high - low) * np.linspace(
-        _INSIDE, 1 - _INSIDE, int(4 / _JUMP_ERRORS) + 1
-    )
-    found = await cases.data.quantiles(
-        replace(y, resolution=None), probes, group=cases.group
-    )
-    return np.any(found.heap > _least_jump(cases, cases.errors.se[:, :1]), axis=1)
+    n_probes = int(4 / _JUMP_ERRORS) + 1
+    probes = low + (high - low) * np.linspace(_INSIDE, 1 - _INSIDE, n_probes)
+    as_recorded = replace(y, resolution=None)
+    met = await cases.data.quantiles(as_recorded, probes, group=cases.group)
+    return np.any(met.heap > _least_jump(cases, cases.errors.se[:, :1]), axis=1)
