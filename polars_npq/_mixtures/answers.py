@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from itertools import chain
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from polars_npq._inference.variance.scores import Estimand
 from polars_npq._inference.variance.tallies import effective_sizes
 from polars_npq._mixtures.decoy import count_answers, too_rare
 from polars_npq._mixtures.design import Design
+from polars_npq._mixtures.noise import with_noise
 from polars_npq._mixtures.sizes import SampleSizes
 from polars_npq._rows.pending import Pending
 from polars_npq._rows.pieces import PieceRows, kept
@@ -41,6 +41,8 @@ _NO_DEGREES = (
     "errors and limits are null, because the domain has no two clusters in one stratum, "
     "and so no degrees of freedom; widen the domain"
 )
+# Asks for the errors of some scores.
+Ask: TypeAlias = Callable[[ScoreErrors], Pending[StandardErrors]]
 
 
 @dataclass(frozen=True)
@@ -249,56 +251,49 @@ class Answers(SampleSizes):
         )
         return PieceRows(rows.n_groups, rows.context, pieces)
 
-    def errors(
-        self,
-        ask: Callable[[ScoreErrors], Pending[StandardErrors]],
-        shares: Rows | None = None,
-    ) -> Pending[StandardErrors]:
+    def errors(self, ask: Ask, shares: Rows | None = None) -> Pending[StandardErrors]:
         """Return the errors of Σᵢ cᵢ·(sample i's mean), by group. Scores are asked by cell.
 
         `shares` may stand in for the rows, if there is no survey design.
         """
-        c, sampling = self.design.coefficients, self.question.sampling
-        cells, total = self.cells, self.weight.ravel()
+        asked = ask(self._score_errors(self.question.sampling, shares))
+
+        def finished() -> StandardErrors:
+            errors = asked.result()
+            errors.caveats.only_where(self.complete[:, None]).issue(self.rows)
+            lacks_df = np.any(errors.df <= 0, axis=1) & np.all(self.n > 1, axis=1)
+            self.rows.warn(lacks_df, _NO_DEGREES)
+            return with_noise(self.design, errors, lambda: self.independent_se(ask))
+
+        return Pending(finished)
+
+    def independent_se(self, ask: Ask) -> Array:
+        """Return the standard errors that `errors` would have without the survey design."""
+        return ask(self._score_errors(None)).result().se
+
+    def _score_errors(
+        self, sampling: SurveyDesign | None, shares: Rows | None = None
+    ) -> ScoreErrors:
+        coefficients = self.design.coefficients
+        cells, weight = self.cells, self.weight.ravel()
         if shares is not None:
-            cells, total = _as_cells(shares, len(c)), np.ones_like(total)
-        under = partial(
-            ScoreErrors,
+            cells, weight = _as_cells(shares, len(coefficients)), np.ones_like(weight)
+        return ScoreErrors(
             cells,
-            coefficients=c,
-            total_weight=total,
+            sampling,
+            coefficients=coefficients,
+            total_weight=weight,
             imputation=self._imputation,
         )
-        asked = ask(under(sampling))
-        return Pending(lambda: self._checked(asked.result(), lambda: ask(under(None))))
-
-    def _checked(
-        self,
-        found: StandardErrors,
-        as_independent: Callable[[], Pending[StandardErrors]],
-    ) -> StandardErrors:
-        for reason, mask in found.caveats.items():
-            self.rows.warn(np.any(mask, axis=1) & self.complete, reason)
-        self.rows.warn(
-            np.any(found.df <= 0, axis=1) & np.all(self.n > 1, axis=1),
-            _NO_DEGREES,
-        )
-        if self.design.is_randomized and (found.unsampled < 1).any():
-            # Asking everybody would not remove the noise of randomizing. That is at most
-            # the variance of independent rows, so give back what the correction took of it.
-            alone = as_independent().result()
-            se = np.sqrt(found.se**2 + (1 - found.unsampled) * alone.se**2)
-            se = np.where(found.unsampled < 1, se, found.se)
-            found = replace(found, se=se, unsampled=np.ones_like(se))
-        return found
 
     def at_most(
         self, thresholds: Array, estimand: Estimand = "quantile"
     ) -> Pending[StandardErrors]:
         """Return the errors of F̂ at (groups, m) thresholds."""
-        value, by_cell = self.question.columns[0], thresholds.repeat(self.n.shape[1], 0)
+        value = self.question.columns[0]
+        by_cell = thresholds.repeat(self.n.shape[1], axis=0)
         return self.errors(
-            lambda design: design.at_most(value, by_cell, estimand=estimand)
+            lambda errors: errors.at_most(value, by_cell, estimand=estimand)
         )
 
     def details(self, df: Array) -> dict[str, Array]:

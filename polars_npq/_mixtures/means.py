@@ -11,7 +11,6 @@ import numpy as np
 
 from polars_npq._arrays.segments import Adder
 from polars_npq._base.types import Array
-from polars_npq._inference.distributions import student_critical
 from polars_npq._inference.limits import mean_caveats, of_mean
 from polars_npq._inference.standard_errors import StandardErrors
 from polars_npq._inference.variance.scores import Values
@@ -24,8 +23,6 @@ from polars_npq._rows.rows import Batch, Fold
 # Answers are checked against the design at this level, whatever the call's own, so that
 # chance fails at most about 1 group in 40, and only where the prevalence is 0 or 1.
 _FIT_CONFIDENCE = 0.95
-# A limit this little beyond 0 or 1 is the rounding of the design's coefficients.
-_ROUNDING = 1e-9
 
 
 class Estimate(NamedTuple):
@@ -162,12 +159,11 @@ def _warn_of_misfit(
     answers: Answers, df: Array, limit: Callable[[Array], Array]
 ) -> None:
     """Warn where a prevalence's limits rule out every share from 0 to 1."""
-    lower, upper = limit(student_critical(_FIT_CONFIDENCE, df) * [-1, 1]).T
+    below, above = shares.misfits(limit, df, _FIT_CONFIDENCE)
     judged = answers.yes_or_no & answers.complete & ~answers.lacks_decoy
-    sides = {"below 0": upper < -_ROUNDING, "above 1": lower > 1 + _ROUNDING}
-    for side, outside in sides.items():
+    for side, outside in {"below 0": below, "above 1": above}.items():
         answers.rows.warn(
-            judged & outside,
+            judged & outside[:, 0],
             "the answers do not fit the stated randomization, since the prevalence's "
             f"{_FIT_CONFIDENCE:.0%} interval lies wholly {side}; check the chances and the "
             "coding, and whether people followed the instructions. Chance alone does this "

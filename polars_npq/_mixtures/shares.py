@@ -15,14 +15,15 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from polars_npq._base.types import Array
-from polars_npq._inference.limits import wilson
+from polars_npq._inference.distributions import student_critical
+from polars_npq._inference.limits import NO_VARIANCE, wilson
 from polars_npq._inference.standard_errors import StandardErrors
 from polars_npq._mixtures.design import Design
 from polars_npq._mixtures.sizes import SampleSizes
 from polars_npq._rows.pending import Pending
 
-# Below this, a variance is the rounding of sums of weights.
-_NO_VARIANCE = 1e-24
+# A limit this little beyond 0 or 1 is the rounding of the design's coefficients.
+_ROUNDING = 1e-9
 
 
 def combined(design: Design, shares: Array) -> Array:
@@ -53,22 +54,26 @@ def binomial_variance(sizes: SampleSizes, shares: Array) -> Array:
 
     With weights it is Kish's approximation.
     """
-    c, m = sizes.design.coefficients, binomial_sizes(sizes)[..., None]
-    own = shares[: len(c)]
-    return np.einsum("s,sgj->gj", c * c, own * (1 - own) / m)
+    c = sizes.design.coefficients
+    m = binomial_sizes(sizes)[..., None]
+    # Σᵢ cᵢ²Gᵢ(1 − Gᵢ)/mᵢ over the samples. A decoy is known, and adds nothing.
+    g = shares[: len(c)]
+    return np.einsum("s,sgj->gj", c * c, g * (1 - g) / m)
 
 
 def design_effect(variance: Array, binomial: Array, least: Array) -> Array:
     """Return the factor by which the design's variance exceeds `binomial_variance`."""
-    ratio = np.where(binomial > _NO_VARIANCE, variance / binomial, 1 + 0 * variance)
+    neutral = np.where(np.isfinite(variance), 1, np.nan)
+    ratio = np.where(binomial > NO_VARIANCE, variance / binomial, neutral)
     return np.maximum(ratio, least)
 
 
 def least_effect(sizes: SampleSizes, errors: StandardErrors) -> Array:
     """Return the (groups, 1) design effect that caps the samples' sizes at their rows."""
     c = sizes.design.coefficients
-    kish, rows = ((c * c / n).sum(axis=1) for n in (sizes.n_effective, sizes.n))
-    return (rows / kish)[:, None] * errors.unsampled[:, :1]
+    variance_at_rows = (c * c / sizes.n).sum(axis=1)
+    variance_at_kish = (c * c / sizes.n_effective).sum(axis=1)
+    return (variance_at_rows / variance_at_kish)[:, None] * errors.unsampled[:, :1]
 
 
 @dataclass(frozen=True)
@@ -91,19 +96,21 @@ class TrueShares(ABC):
     def limit(self, t: Array, effect: Array | float = 1) -> Array:
         """Return the limit at t standard errors, under a design effect."""
 
-    def effect(self, errors: StandardErrors) -> Array:
+    def limit_under(self, errors: StandardErrors) -> Callable[[Array], Array]:
+        """Return `limit`, under the design effect that these errors show."""
         least = least_effect(self.sizes, errors)
-        return design_effect(errors.se**2, self.variance, least)
+        effect = design_effect(errors.se**2, self.variance, least)
+        return partial(self.limit, effect=effect)
 
     def of_groups(self, group: Array) -> Self:
         return replace(
             self, sizes=self.sizes.of_groups(group), table=self.table[:, group]
         )
 
-    def each(self) -> list[Self]:
-        return [
-            replace(self, table=a) for a in np.dsplit(self.table, self.table.shape[2])
-        ]
+    def columns(self) -> list[Self]:
+        """Return each of the m shares by itself."""
+        tables = np.dsplit(self.table, self.table.shape[2])
+        return [replace(self, table=table) for table in tables]
 
 
 class SampleShares(TrueShares):
@@ -133,16 +140,21 @@ class ShareEstimate(NamedTuple):
 
 
 def estimated(
-    found: TrueShares,
+    shares: TrueShares,
     asked: Pending[StandardErrors] | None,
     degrees: Callable[[StandardErrors | None], Array],
 ) -> ShareEstimate:
     """Return shares with their errors, which are None for plain rows."""
     errors = None if asked is None else asked.result()
-    df = degrees(errors)
+    df = degrees(errors)[:, None]
     if errors is None:
-        return ShareEstimate(
-            found.value, np.sqrt(found.variance), df[:, None], found.limit
-        )
-    limit = partial(found.limit, effect=found.effect(errors))
-    return ShareEstimate(found.value, errors.se, df[:, None], limit)
+        return ShareEstimate(shares.value, np.sqrt(shares.variance), df, shares.limit)
+    return ShareEstimate(shares.value, errors.se, df, shares.limit_under(errors))
+
+
+def misfits(
+    limit: Callable[[Array], Array], df: Array, confidence: float
+) -> tuple[Array, Array]:
+    """Say where a share's interval lies wholly below 0, and where wholly above 1."""
+    t = student_critical(confidence, df)
+    return limit(t) < -_ROUNDING, limit(-t) > 1 + _ROUNDING

@@ -14,9 +14,7 @@ import numpy as np
 
 from polars_npq._base.rounds import ask
 from polars_npq._base.types import Array
-from polars_npq._inference.variance.scores import (
-    Scores,
-)
+from polars_npq._inference.variance.scores import Among, AtMost, Scores
 from polars_npq._mixtures import by_row
 from polars_npq._mixtures.answers import Question
 from polars_npq._mixtures.means import mean
@@ -24,8 +22,7 @@ from polars_npq._rows.rows import Batch
 from polars_npq._topics.estimates.randomized.estimators import (
     MixtureMeanEstimator,
     MixtureQuantileEstimator,
-    ReportEstimator,
-    TalliedShareEstimator,
+    MixtureShareEstimator,
 )
 from polars_npq._topics.estimates.randomized.recorded import Mixture, Report
 from polars_npq._topics.estimates.statistics.data import Data
@@ -35,10 +32,20 @@ from polars_npq._topics.estimates.statistics.nodes import Leaf, Need, Sign
 from polars_npq._topics.estimates.statistics.variates import CaseGrid, Term
 
 
-def _sign(question: Question) -> int:
-    """Return −1 if a true answer makes its own record less likely, as Warner's may."""
-    design = question.design
-    return -1 if not design.labels and design.coefficients[0] < 0 else 1
+def _has_one_rate(question: Question) -> bool:
+    """Say if there is one sample, with the same chances in every row.
+
+    A true share is then a straight line in the recorded one, whose indicator is its score.
+    """
+    return not (question.design.labels or question.design.by_row)
+
+
+def _slope(question: Question) -> float:
+    """Return a true share's change with the mean of its score.
+
+    It is negative if a true answer makes its own record less likely, as Warner's may.
+    """
+    return float(question.design.coefficients[0]) if _has_one_rate(question) else 1
 
 
 @dataclass(frozen=True)
@@ -50,12 +57,12 @@ class RandomizedMean(Mean):
     async def fit(self, data: Data) -> Estimator:
         recorded = self.mixture.recorded(data, self.y)
         answers = recorded.answers
-        found = mean(answers)
+        asked = mean(answers)
         term: Term = partial(by_row.answer_score, recorded.question)
         if not answers.design.by_row:
             term = recorded.score(self.y, answers.means[0].T)
-        value = found.value + answers.blank[:, None]
-        return MixtureMeanEstimator(self.y, term, recorded, found.estimate, value=value)
+        value = asked.value + answers.blank[:, None]
+        return MixtureMeanEstimator(self.y, term, recorded, asked.estimate, value=value)
 
 
 @dataclass(frozen=True)
@@ -64,19 +71,15 @@ class RandomizedQuantile(Quantile):
 
     async def fit(self, data: Data) -> Estimator:
         y, recorded = self.y, self.mixture.recorded(data, self.y)
-        found, j = await ask(recorded.quantiles, self.p)
-        value = np.ma.filled(found.value[:, j], np.nan)
+        quantiles, column = await ask(recorded.quantiles, self.p)
+        value = np.ma.filled(quantiles.value[:, column], np.nan)
 
         def above(batch: Batch) -> Array:
             return y(batch) > batch.of(value)
 
+        term = recorded.score(above, await ask(recorded.means, above))
         return MixtureQuantileEstimator(
-            y,
-            recorded.score(above, await ask(recorded.means, above)),
-            recorded,
-            found,
-            j,
-            value=value[:, None],
+            y, term, recorded, quantiles, column, value=value[:, None]
         )
 
 
@@ -87,24 +90,28 @@ class RandomizedCdf(Cdf):
     mixture: Mixture
 
     async def fit(self, data: Data) -> Estimator:
-        y, recorded = self.y, self.mixture.recorded(data, self.y)
-        question, at = recorded.question, await self.argument(data)
+        y, question = self.y, self.mixture.question
+        recorded = self.mixture.recorded(data, y)
+        at = await self.argument(data)
         cuts = self._cuts(at)
-        found, value = await ask(recorded.at_most, cuts)
+        tallied, value = await ask(recorded.at_most, cuts)
+        event = by_row.comparing(question, np.less_equal, cuts[:, 0])
         score: Scores = y.at_most(cuts)
-        if question.design.labels or question.design.by_row:
-            event = by_row.comparing(question, np.less_equal, cuts[:, 0])
-            score = recorded.event_score(event, found)
-        return TalliedShareEstimator(
+        if not _has_one_rate(question):
+            score = recorded.event_score(event, tallied)
+        cuts_by_cell = cuts.repeat(len(question.design.coefficients), axis=0)
+        return MixtureShareEstimator(
             y,
             question,
             score,
-            found,
-            recorded.df,
+            recorded.independent_se(event, AtMost(y.column, cuts_by_cell)),
+            slope=_slope(question),
+            sign=-1 if _slope(question) < 0 else 1,
+            tallied=tallied,
+            df=recorded.df,
             value=np.where(np.isnan(at), np.nan, value),
             least=0,
             most=1,
-            sign=_sign(question),
             caveats=recorded.caveats,
         )
 
@@ -125,23 +132,32 @@ class RandomizedCategory(Leaf):
     negative: ClassVar[Sign] = "any"
 
     async def fit(self, data: Data) -> Estimator:
-        y, (mixture, label, place) = self.y, self.report
-        recorded, question = mixture.recorded(data, y), mixture.question
-        design = question.design
-        if not (design.labels or design.by_row):
-            decoy = 0 if place is None else design.decoy_chances[place]
-            return ReportEstimator(
-                y, question, label.indicator(y), decoy, sign=_sign(question)
+        y = self.y
+        mixture, label, place = self.report
+        question = mixture.question
+        recorded = mixture.recorded(data, y)
+        event = self.report.event()
+        is_recorded = Among(label.name, np.array([label.code]))
+        independent_se = recorded.independent_se(event, is_recorded)
+        if _has_one_rate(question):
+            return MixtureShareEstimator(
+                y,
+                question,
+                label.indicator(y),
+                independent_se,
+                slope=_slope(question),
+                sign=-1 if _slope(question) < 0 else 1,
+                decoy=0 if place is None else question.design.decoy_chances[place],
             )
-        found = await ask(recorded.categories, self.report)
-        score = recorded.event_score(self.report.event(), found)
-        return TalliedShareEstimator(
+        tallied = await ask(recorded.categories, self.report)
+        return MixtureShareEstimator(
             y,
             question,
-            score,
-            found,
-            recorded.df,
-            value=found.value,
+            recorded.event_score(event, tallied),
+            independent_se,
+            tallied=tallied,
+            df=recorded.df,
+            value=tallied.value,
             caveats=recorded.caveats,
         )
 

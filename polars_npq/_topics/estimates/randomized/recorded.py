@@ -11,18 +11,15 @@ import numpy as np
 
 from polars_npq._arrays.segments import Adder
 from polars_npq._base.types import Array
-from polars_npq._inference.variance.scores import (
-    Among,
-    Scores,
-    Values,
-)
+from polars_npq._inference.variance.scores import Among, Scores, Values
 from polars_npq._mixtures import by_row
 from polars_npq._mixtures.answers import PART, Answers, Question
 from polars_npq._mixtures.quantiles import MixtureQuantiles
 from polars_npq._mixtures.shares import SampleShares, TrueShares
 from polars_npq._mixtures.signed_cdf import SignedCdf
 from polars_npq._rows.caveats import Caveats
-from polars_npq._rows.rows import Batch, Fold, Rows, one_group
+from polars_npq._rows.pending import Pending
+from polars_npq._rows.rows import Batch, Fold, Labels, Rows, one_group
 from polars_npq._topics.estimates.statistics.data import Data
 from polars_npq._topics.estimates.statistics.influence import Label
 from polars_npq._topics.estimates.statistics.variates import Term, Variate
@@ -46,8 +43,8 @@ class Mixture:
     def recorded(self, data: Data, y: Variate) -> Recorded:
         if (self, y) not in data.known:
             data.known[self, y] = Recorded(self, data, y)
-        found: Recorded = data.known[self, y]
-        return found
+        recorded: Recorded = data.known[self, y]
+        return recorded
 
 
 class Report(NamedTuple):
@@ -58,7 +55,8 @@ class Report(NamedTuple):
     place: int | None
 
     def event(self) -> by_row.Event:
-        (name, code), first = self.label, np.array([self.place == 0])
+        name, code = self.label
+        first = np.array([self.place == 0])
         return by_row.Event(lambda batch: batch[name] == code, first, ~first)
 
 
@@ -66,11 +64,15 @@ class Recorded:
     """Methods that take a sequence answer all the requests of a round in shared passes."""
 
     def __init__(self, mixture: Mixture, data: Data, y: Variate) -> None:
-        self.question, self._y = mixture.question, y
-        self._rows = _own_rows(data, y, self.question)
+        self.question = mixture.question
+        self._y = y
+        self._rows = _rows_of(data, y, self.question)
         self._imputation = None
         if data.imputation is not None:
             self._imputation = data.by_pool(y, data.imputation).astype(np.intp)
+        # The scores whose errors in independent rows may be wanted, and those known.
+        self._waiting: list[Scores] = []
+        self._independent_se: list[Array] = []
         if mixture.allowed is not None:
             _refuse_strays(self._rows, mixture.allowed)
 
@@ -90,12 +92,13 @@ class Recorded:
         answers = self.answers
         if answers.sampling is not None or answers.n.shape[1] == 1:
             return None
-        errors = None
-        if not answers.plain:
-            errors = answers.at_most(
-                np.zeros((len(answers.n), 1)), "proportion"
-            ).result()
-        return answers.mean_degrees(errors)
+        if answers.plain:
+            return answers.mean_degrees(None)
+        # They rest on the weights alone, so any threshold will do.
+        any_threshold = np.zeros((len(answers.n), 1))
+        return answers.mean_degrees(
+            answers.at_most(any_threshold, "proportion").result()
+        )
 
     @cached_property
     def sample_of(self) -> Term:
@@ -104,59 +107,89 @@ class Recorded:
         if not labels:
             return lambda batch: one_group(len(batch))
         # A label that the design lacks is outside the domain, or `Answers` has raised.
-        found = self._rows.context.labels[sample].values()
+        seen = self._rows.context.labels[sample].values()
         places = np.array(
-            [labels.index(x) if x in labels else 0 for x in found], np.intp
+            [labels.index(x) if x in labels else 0 for x in seen], np.intp
         )
         return lambda batch: places.take(batch[sample])
 
     def score(self, z: Term, means: Array) -> Term:
-        """Return the score of Σᵢ cᵢ·(the mean of z in sample i), given (samples, groups) means."""
+        """Return the score of Σᵢ cᵢ·(the mean of z in sample i), given (samples, groups) means.
+
+        In sample i it is cᵢ·(z − its mean), over that sample's share of the weight.
+        """
         answers, sample_of = self.answers, self.sample_of
-        n, count = answers.n, answers.n.shape[1]
+        n_samples = answers.n.shape[1]
         share = answers.weight / answers.weight.sum(axis=1, keepdims=True)
         factor = answers.design.coefficients / share
         if answers.sampling is None:
-            # The samples are independent, and each loses a row to its own mean.
-            factor *= np.sqrt(
-                (1 - 1 / n.sum(axis=1, keepdims=True)) / (1 - 1 / n.clip(2))
-            )
-        centre, factor = means[:count].T.ravel(), factor.ravel()
+            # The samples are independent, and each loses a row to its own mean. So the
+            # variance's n/(n − 1) for all the rows gives way to that of the sample.
+            n_all = answers.n.sum(axis=1, keepdims=True)
+            factor *= np.sqrt((1 - 1 / n_all) / (1 - 1 / answers.n.clip(2)))
+        factor_by_cell = factor.ravel()
+        mean_by_cell = means[:n_samples].T.ravel()
 
         def score(batch: Batch) -> Array:
-            cell = batch.group * count + sample_of(batch)
-            return factor.take(cell) * (z(batch) - centre.take(cell))
+            cell = batch.group * n_samples + sample_of(batch)
+            return factor_by_cell.take(cell) * (z(batch) - mean_by_cell.take(cell))
 
         return score
 
-    def event_score(self, event: by_row.Event, found: TrueShares) -> Scores:
+    def event_score(self, event: by_row.Event, tallied: TrueShares) -> Scores:
         """Return the score of an event's share, for samples or for chances by row."""
         if self.question.design.by_row:
             return by_row.scores(self.question, [event], self._y.domain)
-        term = self.score(event.recorded, found.table[..., 0])
+        term = self.score(event.recorded, tallied.table[..., 0])
         return Values.of_terms([term], domain=self._y.domain)
+
+    def independent_se(
+        self, event: by_row.Event, is_recorded: Scores
+    ) -> Pending[Array]:
+        """Return the (groups, 1) error that an event's share would have in independent rows.
+
+        `is_recorded` is the event's indicator, by cell. Nothing is read until one of these
+        errors is needed, and then all that were asked for share their passes.
+        """
+        score = is_recorded
+        if self.question.design.by_row:
+            score = by_row.scores(self.question, [event])
+        place = len(self._independent_se) + len(self._waiting)
+        self._waiting.append(score)
+
+        def work_out() -> Array:
+            if place >= len(self._independent_se):
+                scores, self._waiting = self._waiting, []
+                se = self.answers.independent_se(lambda errors: errors.of(scores))
+                self._independent_se += np.hsplit(se, len(scores))
+            return self._independent_se[place]
+
+        return Pending(work_out)
 
     def means(self, terms: Sequence[Term]) -> list[Array]:
         """Return each term's (samples, groups) weighted means."""
         answers = self.answers
-        n_cells, count = answers.n.size, answers.n.shape[1]
+        n_samples = answers.n.shape[1]
 
         def add(sums: Array, batch: Batch) -> None:
-            # Terms look their arguments up by group.
-            adder = Adder(batch.group * count + batch[PART])
+            # Terms look their arguments up by group, so the rows cannot come by cell.
+            adder = Adder(batch.group * n_samples + batch[PART])
             for total, z in zip(sums, terms, strict=True):
                 adder.add(total, z(batch), batch.weight)
 
-        sums = answers.rows.fold(Fold(lambda: np.zeros((len(terms), n_cells)), add))
-        return [(each.reshape(answers.n.shape) / answers.weight).T for each in sums]
+        shape = len(terms), answers.n.size
+        sums = answers.rows.fold(Fold(lambda: np.zeros(shape), add))
+        return [(total.reshape(answers.n.shape) / answers.weight).T for total in sums]
 
     def categories(self, reports: Sequence[Report]) -> Sequence[TrueShares]:
         """Return the share of each, for a design of samples or with chances by row."""
         answers = self.answers
         if answers.design.by_row:
-            return by_row.row_shares(answers, [r.event() for r in reports]).each()
+            events = [report.event() for report in reports]
+            return by_row.row_shares(answers, events).columns()
         codes = np.array([report.label.code for report in reports])
-        among, n_cells = Among(reports[0].label.name, codes), answers.n.size
+        among = Among(reports[0].label.name, codes)
+        n_cells = answers.n.size
         size = n_cells * among.shape[1]
         answers.rows.reserve(8 * size)
 
@@ -167,25 +200,28 @@ class Recorded:
         table = answers.cells.fold(Fold(lambda: np.zeros((1, size)), add))
         weight, sums = among.sums(table, np.arange(n_cells))
         rates = (sums / weight).reshape(*answers.n.shape, len(codes))
-        return SampleShares(answers, rates.swapaxes(0, 1)).each()
+        return SampleShares(answers, rates.swapaxes(0, 1)).columns()
 
     def at_most(self, all_cuts: Sequence[Array]) -> list[tuple[TrueShares, Array]]:
         """Return F̂ at some (groups, m) cuts, and its running maximum (4.20) within 0 and 1."""
-        answers, cuts = self.answers, np.hstack(all_cuts)
-        found: TrueShares
+        answers = self.answers
+        cuts = np.hstack(all_cuts)
+        shares: TrueShares
         if answers.design.by_row:
-            values, found = self._at_every_answer
+            values, shares = self._at_every_answer
             place = values.searchsorted(cuts, side="right")
-            highest = np.maximum.accumulate(found.value, axis=1)
-            highest = np.take_along_axis(highest, place, 1)
-            table = np.take_along_axis(found.table, place[None], 2)
+            highest = np.maximum.accumulate(shares.value, axis=1)
+            highest = np.take_along_axis(highest, place, axis=1)
+            table = np.take_along_axis(shares.table, place[None], axis=2)
         else:
             table, highest = SignedCdf(answers, cuts).at_points()
-            found = SampleShares(answers, table)
+            shares = SampleShares(answers, table)
         highest = highest.clip(0, 1) + answers.blank[:, None]
-        ends = np.cumsum([each.shape[1] for each in all_cuts])[:-1]
-        parts = zip(np.dsplit(table, ends), np.hsplit(highest, ends), strict=True)
-        return [(replace(found, table=own), value) for own, value in parts]
+
+        # Each request gets its own columns back.
+        ends = np.cumsum([asked.shape[1] for asked in all_cuts])[:-1]
+        by_request = [replace(shares, table=piece) for piece in np.dsplit(table, ends)]
+        return list(zip(by_request, np.hsplit(highest, ends), strict=True))
 
     @cached_property
     def _at_every_answer(self) -> tuple[Array, TrueShares]:
@@ -197,36 +233,42 @@ class Recorded:
 
     def quantiles(self, p: Sequence[float]) -> list[tuple[MixtureQuantiles, int]]:
         """Return the quantiles that each p is among, and its column there."""
-        found = MixtureQuantiles(self.answers, np.array(p))
-        return [(found, j) for j in range(len(p))]
+        quantiles = MixtureQuantiles(self.answers, np.array(p))
+        return [(quantiles, column) for column in range(len(p))]
 
 
-def _own_rows(data: Data, y: Variate, question: Question) -> Rows:
+def _rows_of(data: Data, y: Variate, question: Question) -> Rows:
     """Return the rows of y, in its groups."""
-    rows, sample, pools = data.given, question.sample, data.pools(y)
+    rows = data.given
     labels = dict(rows.context.labels)
     if question.design.labels:
-        values = [
-            value for label in labels[sample].values() for value in label.values()
-        ]
-        labels[sample] = replace(labels[sample], values=lambda: values)
-    # These warnings are by sample if samples are compared, so they are passed on.
+        samples = _unpacked(labels[question.sample])
+        labels[question.sample] = replace(
+            labels[question.sample], values=lambda: samples
+        )
+    # The warnings are kept apart, and passed on as caveats, since `compare` has them by sample.
     context = replace(rows.context, labels=labels, warnings={}, warned_groups={})
+    pools = data.pools(y)
     rows = replace(rows, context=context).map(pools.regrouped, pools.size)
-    return (
-        rows if y.complete else rows.map(lambda batch: batch.take(y.has_value(batch)))
-    )
+    if y.complete:
+        return rows
+    return rows.map(lambda batch: batch.take(y.has_value(batch)))
+
+
+def _unpacked(labels: Labels) -> list[Any]:
+    """Return the values of labels that come as Structs of one field."""
+    return [value for label in labels.values() for value in label.values()]
 
 
 def _refuse_strays(rows: Rows, allowed: Allowed) -> None:
     """Raise if one of these rows has another category. Rows that were left out may."""
     name, values, rule = allowed
-    found = [x for label in rows.context.labels[name].values() for x in label.values()]
-    is_stray = np.array([x is not None and x not in values for x in found], dtype=bool)
+    seen = _unpacked(rows.context.labels[name])
+    is_stray = np.array([x is not None and x not in values for x in seen], dtype=bool)
 
     def add(_: Array, batch: Batch) -> None:
         if (stray := is_stray.take(batch[name])).any():
-            raise ValueError(f"{rule} has {found[batch[name][stray.argmax()]]!r}")
+            raise ValueError(f"{rule} has {seen[batch[name][stray.argmax()]]!r}")
 
     if is_stray.any():
         rows.fold(Fold(lambda: np.zeros(0), add))
