@@ -28,11 +28,11 @@ from polars_npq._topics.estimates.binding.arguments import Arguments, Selected
 from polars_npq._topics.estimates.binding.bound import BoundFormulas
 from polars_npq._topics.estimates.binding.inputs import Binding
 from polars_npq._topics.estimates.binding.sampling import Sampling
+from polars_npq._topics.estimates.binding.stacking import Stacking
 from polars_npq._topics.estimates.combining import IntervalKind
 from polars_npq._topics.estimates.language.statistic import Statistic
 from polars_npq._topics.estimates.tables.kernels import comparison_table, estimate_table
 from polars_npq._topics.estimates.tables.request import Method, Request
-from polars_npq._topics.estimates.tables.stacked import IMPUTATION
 
 
 def estimate(arguments: Arguments, selected: Selected) -> Spec:
@@ -109,6 +109,12 @@ class _Call:
             weighted=WEIGHT in self.sampling.inputs,
             designed=arguments.survey is not None,
         )
+        self._stacking = None
+        if (number := arguments.imputation_column) is not None:
+            dividers = arguments.keys if sample is None else [*arguments.keys, sample]
+            self._stacking = Stacking(
+                number, arguments.formulas, arguments.condition, dividers
+            )
 
         self._confidence = checks.probability("confidence", arguments.confidence)
         self._simultaneous = checks.flag("simultaneous", arguments.simultaneous)
@@ -124,8 +130,8 @@ class _Call:
         if self._sample is not None:
             inputs[SAMPLE] = Input(self._sample, "label")
         inputs |= self.sampling.inputs
-        if (imputation := self._arguments.imputation_column) is not None:
-            inputs[IMPUTATION] = Input(imputation, "label")
+        if self._stacking is not None:
+            inputs |= self._stacking.inputs
         return inputs
 
     def typed(self, dtypes: Dtypes) -> _TypedCall:
@@ -143,7 +149,11 @@ class _Call:
             lines=bound.lines,
             variates=list(bound.variates),
             method=Method(
-                design, pooling_design, arguments.interval, deff=self._all_details
+                design,
+                pooling_design,
+                arguments.interval,
+                deff=self._all_details,
+                choosers={} if self._stacking is None else self._stacking.choosers,
             ),
             confidence=self._confidence,
             simultaneous=self._simultaneous,

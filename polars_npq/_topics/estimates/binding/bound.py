@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from polars_npq._engine.frames.constants import points
-from polars_npq._engine.spec.spec import Dtype, Dtypes
+from polars_npq._engine.spec.spec import Dtype, Dtypes, shown
 from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._mixtures.answers import Question
 from polars_npq._rows.rows import Context
@@ -118,6 +118,7 @@ class BoundFormulas:
         distinct: dict[Node, Node] = {}
         for label, formulas in self._binding.formulas.items():
             curve = self._listing.points(label, context)
+            columns = _imputed_columns(formulas)
             if not curve:
                 nodes = self._nodes(formulas, _Point(code=code), distinct)
                 lines.append(Line(label, nodes, caveat=_NO_CATEGORIES))
@@ -125,7 +126,7 @@ class BoundFormulas:
                 nodes = self._nodes(formulas, _Point(place, str(point), code), distinct)
                 at = point if isinstance(point, float) else np.nan
                 level = point if isinstance(point, str) else None
-                lines.append(Line(label, nodes, at, level))
+                lines.append(Line(label, nodes, at, level, imputed_columns=columns))
         return lines
 
     def _nodes(
@@ -212,6 +213,20 @@ class BoundFormulas:
         Estimates that are compared or pooled are `averaged`, so they must be numbers.
         """
         return estimates_dtype(self._binding, self._dtypes, averaged=averaged)
+
+
+def _imputed_columns(imputations: Sequence[Formula]) -> list[str]:
+    """Return a column that differs between the imputations, in each of them, if any does."""
+    by_imputation = [
+        [variable.y for leaf in formula.leaves() for variable in leaf.variables()]
+        for formula in imputations
+    ]
+    for exprs in zip(*by_imputation, strict=False):
+        if all(expr.meta.is_column() for expr in exprs):
+            names = [shown(expr) for expr in exprs]
+            if len(set(names)) > 1:
+                return names
+    return []
 
 
 def _numbered_by_conditions(variables: Mapping[str, VariableSpec]) -> dict[str, int]:

@@ -22,6 +22,8 @@ class Line:
     level: str | None = None
     # A warning that applies to it in every group.
     caveat: str | None = None
+    # For imputations side by side that are the file's own columns: the name of each.
+    imputed_columns: Sequence[str] = ()
 
     def __str__(self) -> str:
         """Return the name by which warnings call it."""

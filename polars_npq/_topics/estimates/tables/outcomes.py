@@ -18,12 +18,9 @@ from polars_npq._topics.estimates.statistics.nodes import Node, Symbol
 from polars_npq._topics.estimates.tables.groups import Groups
 from polars_npq._topics.estimates.tables.imputation import pooled
 from polars_npq._topics.estimates.tables.lines import Line
+from polars_npq._topics.estimates.tables.originals import of_columns
 from polars_npq._topics.estimates.tables.request import Method
-from polars_npq._topics.estimates.tables.stacked import (
-    IMPUTATION,
-    count_imputations,
-    split_by_imputation,
-)
+from polars_npq._topics.estimates.tables.stacked import IMPUTATION, Stacked
 
 
 class LineResult(NamedTuple):
@@ -45,13 +42,33 @@ def results_of(
         results = _of_stacked(groups, lines, method, confidence, contrast)
     else:
         by_line = _of_nodes(groups, lines, method, confidence, contrast)
-        results = [_pooled(imputations, confidence) for imputations in by_line]
-    for line, result in zip(lines, results, strict=True):
-        if line.caveat is not None:
-            result.outcome.caveats.add(
-                line.caveat, np.ones(len(confidence), dtype=bool)
-            )
-    return results
+        results = [
+            _of_side_by_side(line, imputations, confidence)
+            for line, imputations in zip(lines, by_line, strict=True)
+        ]
+    return [
+        _with_caveat(result, line.caveat)
+        for line, result in zip(lines, results, strict=True)
+    ]
+
+
+def _with_caveat(result: LineResult, text: str | None) -> LineResult:
+    """Return the result with a caveat in every case, if there is one."""
+    if text is None:
+        return result
+    everywhere = np.ones(len(result.outcome.estimate), dtype=bool)
+    caveats = result.outcome.caveats | {text: everywhere}
+    return LineResult(result.outcome._replace(caveats=caveats), result.size)
+
+
+def _of_side_by_side(
+    line: Line, imputations: Sequence[LineResult], confidence: Array
+) -> LineResult:
+    result = _pooled(imputations, confidence)
+    if not line.imputed_columns:
+        return result
+    n_values = np.array([imputation.size.n.sum() for imputation in imputations])
+    return _with_caveat(result, of_columns(line.imputed_columns, n_values))
 
 
 def _of_stacked(
@@ -62,8 +79,13 @@ def _of_stacked(
     contrast: Symbol | None,
 ) -> list[LineResult]:
     """Work out imputations that lie one below another as groups, and then pool them."""
-    m = count_imputations(groups.rows.context)
-    split = split_by_imputation(groups, m)
+    stacked = Stacked(groups.rows.context)
+    m = stacked.m
+    chosen = {
+        label: stacked.chosen(fields) for label, fields in method.choosers.items()
+    }
+    caveats = {label: stacked.caveat(kept) for label, kept in chosen.items()}
+    split = stacked.split(groups)
     by_line = _of_nodes(split, lines, method, confidence.repeat(m), contrast)
 
     empty = group_sizes(split.rows) == 0
@@ -71,9 +93,11 @@ def _of_stacked(
     absent = lacks_a_side.reshape(-1, m).T
 
     results = []
-    for (stacked,) in by_line:
-        imputations = [_at(stacked, slice(j, None, m)) for j in range(m)]
-        results.append(_pooled(imputations, confidence, absent))
+    for line, (of_all,) in zip(lines, by_line, strict=True):
+        kept = chosen[line.label]
+        imputations = [_at(of_all, slice(j, None, m)) for j in kept]
+        result = _pooled(imputations, confidence, absent[kept])
+        results.append(_with_caveat(result, caveats[line.label]))
     return results
 
 

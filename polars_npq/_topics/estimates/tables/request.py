@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +27,8 @@ class Method:
     interval: IntervalKind
     # The design effects are wanted.
     deff: bool
+    # Under `imputation=`, for each label: the fields that say which imputations it keeps.
+    choosers: Mapping[str, Sequence[str]]
 
     def design_of(self, line: Line) -> SurveyDesign | None:
         return self.pooling_design if line.pools_groups else self.design
