@@ -1,8 +1,9 @@
 """What the regression needs of the whole sample, whatever the statistics and domains.
 
-The design's variance is a quadratic form t′At in the totals t of its last units. A is kept
-here as a sum of terms S·K·S′, where the sparse S adds up units into *blocks*: clusters, or
-strata. Each imputation has all the units, and they follow one another.
+The design's variance is a quadratic form t′At in the totals t of its divisions: its last
+clusters or, if it has none, its strata. A is kept here as a sum of terms S·K·S′, where the
+sparse S adds up divisions into *blocks*, which are clusters or strata. Each imputation has
+all the divisions, and they follow one another.
 """
 
 from __future__ import annotations
@@ -24,14 +25,14 @@ from polars_npq._inference.calibration.auxiliaries import (
     null_in,
     squared_weight,
 )
-from polars_npq._inference.calibration.gram import GramSums, generalised_inverse
-from polars_npq._inference.calibration.unit_totals import (
+from polars_npq._inference.calibration.division_totals import (
     SPARSE_ENTRY_BYTES,
     Sparse,
     as_sparse,
     dense_totals,
     sparse_totals,
 )
+from polars_npq._inference.calibration.gram import GramSums, generalised_inverse
 from polars_npq._inference.variance.design import (
     DESIGN,
     IMPUTATION_FIELD,
@@ -49,8 +50,6 @@ from polars_npq._rows.rows import (
     one_group,
 )
 
-__all__ = ["AT_ONCE", "Sparse", "WholeSample", "factor_by_label", "read_whole_sample"]
-
 # Up to this many totals of x, a slot for each is cheaper than sorting.
 _MOST_DENSE = 1 << 21
 # A matrix with more than this fraction of its entries is multiplied faster with all of them.
@@ -62,9 +61,9 @@ AT_ONCE = 1 << 16
 class FormTerm(NamedTuple):
     """One term S·K·S′ of the quadratic form."""
 
-    # S, which is (units, blocks).
+    # S, which is (divisions, blocks).
     gather: Sparse
-    # K·S′ times the units' totals of w·x, which is (blocks, columns).
+    # K·S′ times the divisions' totals of w·x, which is (blocks, columns).
     pull: Sparse
 
 
@@ -103,14 +102,16 @@ def read_whole_sample(
         imputation_of_label = context.labels[DESIGN].field_codes(IMPUTATION_FIELD)
         imputation_of_label = imputation_of_label.clip(0)
     n_imputations = int(imputation_of_label.max(initial=0)) + 1
-    n_units = max(len(design.primary.parent), 1)
-    unit_of_label = design.leaf_of_label + imputation_of_label * n_units
+    n_divisions = max(len(design.primary.parent), 1)
+    division_of_label = design.leaf_of_label + imputation_of_label * n_divisions
 
     rows.reserve(WORKING_COPIES * 16 * n_imputations * x.size**2, "the regression")
     weights = _gram_weights(design, context)
     grams = _gram_fold(x, weights, imputation_of_label, n_imputations)
-    by_unit = _unit_totals_fold(rows, x, unit_of_label, n_imputations * n_units)
-    (sums, n_observations), totals = rows.fold(grams.beside(by_unit))
+    by_division = _division_totals_fold(
+        rows, x, division_of_label, n_imputations * n_divisions
+    )
+    (sums, n_observations), totals = rows.fold(grams.beside(by_division))
     gram, *rows_squares = sums.matrices()
     _check_no_null_category(x, gram, context, names)
 
@@ -182,13 +183,13 @@ def _gram_fold(
     return Fold(start, add)
 
 
-def _unit_totals_fold(
-    rows: Rows, x: Auxiliaries, unit_of_label: Array, n_units: int
+def _division_totals_fold(
+    rows: Rows, x: Auxiliaries, division_of_label: Array, n_divisions: int
 ) -> Fold[Any]:
-    n_totals = n_units * x.size
+    n_totals = n_divisions * x.size
     if n_totals <= _MOST_DENSE and rows.fits(WORKING_COPIES * 8 * n_totals):
-        return dense_totals(x, unit_of_label, n_units)
-    return sparse_totals(x, unit_of_label, n_units, rows.context.budget)
+        return dense_totals(x, division_of_label, n_divisions)
+    return sparse_totals(x, division_of_label, n_divisions, rows.context.budget)
 
 
 def _check_no_null_category(
@@ -229,7 +230,7 @@ def _quadratic_form(design: Stages) -> Iterator[tuple[Sparse, Sparse]]:
 
 
 def _gathering(block: Array) -> Sparse:
-    """Return the (units, blocks) matrix that has a 1 at each unit's block."""
+    """Return the (divisions, blocks) matrix that has a 1 at each division's block."""
     from scipy import sparse
 
     return sparse.csr_array((np.ones(len(block)), block, np.arange(len(block) + 1)))

@@ -1,4 +1,4 @@
-"""The totals of w·x in each of a design's last units, as a sparse matrix."""
+"""The totals of w·x in each of a design's divisions, as a sparse matrix."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ SPARSE_ENTRY_BYTES = 12
 
 
 def as_sparse(summary: Array | _SparseTotals) -> Sparse:
-    """Return the (units, columns) totals, from the summary of either fold."""
+    """Return the (divisions, columns) totals, from the summary of either fold."""
     from scipy import sparse
 
     if isinstance(summary, _SparseTotals):
@@ -28,28 +28,32 @@ def as_sparse(summary: Array | _SparseTotals) -> Sparse:
     return sparse.csr_array(summary.T)
 
 
-def dense_totals(x: Auxiliaries, unit_of_label: Array, n_units: int) -> Fold[Array]:
-    labels_are_units = np.array_equal(unit_of_label, np.arange(n_units))
+def dense_totals(
+    x: Auxiliaries, division_of_label: Array, n_divisions: int
+) -> Fold[Array]:
+    labels_are_divisions = np.array_equal(division_of_label, np.arange(n_divisions))
 
     def add(table: Array, batch: Batch) -> None:
         label = batch[DESIGN]
-        unit = label if labels_are_units else unit_of_label.take(label)
-        products = CrossProducts(x.factors(batch), x.standardised(batch), unit, n_units)
+        division = label if labels_are_divisions else division_of_label.take(label)
+        products = CrossProducts(
+            x.factors(batch), x.standardised(batch), division, n_divisions
+        )
         products.add(table, batch[WEIGHT])
 
-    return Fold(lambda: np.zeros((x.size, n_units)), add)
+    return Fold(lambda: np.zeros((x.size, n_divisions)), add)
 
 
 class _Addends(NamedTuple):
     """Values to add to a matrix, each with its place."""
 
     values: Array
-    unit: Array
+    division: Array
     column: Array
 
 
 class _SparseTotals:
-    """A (units, columns) matrix, and values that are still to be added to it."""
+    """A (divisions, columns) matrix, and values that are still to be added to it."""
 
     def __init__(self, shape: tuple[int, int], budget: int) -> None:
         from scipy import sparse
@@ -69,8 +73,12 @@ class _SparseTotals:
         from scipy import sparse
 
         if self._waiting:
-            values, unit, column = map(np.concatenate, zip(*self._waiting, strict=True))
-            self._total += sparse.csr_array((values, (unit, column)), self._total.shape)
+            values, division, column = map(
+                np.concatenate, zip(*self._waiting, strict=True)
+            )
+            self._total += sparse.csr_array(
+                (values, (division, column)), self._total.shape
+            )
             self._waiting = []
         if WORKING_COPIES * SPARSE_ENTRY_BYTES * self._total.nnz > self._budget:
             raise OverBudgetError("the clusters' totals of calibrated_on")
@@ -82,19 +90,21 @@ class _SparseTotals:
 
 
 def sparse_totals(
-    x: Auxiliaries, unit_of_label: Array, n_units: int, budget: int
+    x: Auxiliaries, division_of_label: Array, n_divisions: int, budget: int
 ) -> Fold[_SparseTotals]:
     def add(summary: _SparseTotals, batch: Batch) -> None:
-        unit = unit_of_label.take(batch[DESIGN]).astype(np.int32)
+        division = division_of_label.take(batch[DESIGN]).astype(np.int32)
         weight = batch[WEIGHT]
         addends = [
-            _Addends(weight, unit, (span.start + code).astype(np.int32))
+            _Addends(weight, division, (span.start + code).astype(np.int32))
             for span, code in x.factors(batch)
         ]
         for column, values in enumerate(x.standardised(batch), x.first_number):
-            addends.append(_Addends(weight * values, unit, np.full_like(unit, column)))
+            addends.append(
+                _Addends(weight * values, division, np.full_like(division, column))
+            )
         summary.add(addends)
 
     return Fold(
-        lambda: _SparseTotals((n_units, x.size), budget), add, _SparseTotals.merge
+        lambda: _SparseTotals((n_divisions, x.size), budget), add, _SparseTotals.merge
     )
