@@ -64,7 +64,7 @@ class Selection:
         return [answers[place] for place in range(len(requests))]
 
 
-class _Lookup(NamedTuple):
+class _JoinedRequests(NamedTuple):
     """The requests for one variable by one method, with a row for each share not NaN."""
 
     requests: Sequence[Shares]
@@ -133,7 +133,7 @@ class _Stack:
             start = stop
         return [answers[place] for place in range(len(requests))]
 
-    def _lookup(self, alike: Sequence[Shares]) -> _Lookup:
+    def _lookup(self, alike: Sequence[Shares]) -> _JoinedRequests:
         groups = []
         shares = []
         for request in alike:
@@ -147,7 +147,7 @@ class _Stack:
         targets, finish = quantile_targets(
             distribution, p, alike[0].method, y.resolution
         )
-        return _Lookup(alike, group, p, distribution, targets, finish)
+        return _JoinedRequests(alike, group, p, distribution, targets, finish)
 
 
 def _stacked(
