@@ -29,9 +29,9 @@ def check_variables(binding: Binding, dtypes: Dtypes) -> None:
             check_dtype(Input(None, "finite"), column, dtype)
         elif name in binding.finite:
             raise TypeError(
-                f'column "{column}" must be numeric for a mean, total, share or Gini '
-                "index, but is an Enum; compare it with a category, or number its "
-                "categories with .to_physical()"
+                f'column "{column}" must be numeric for a mean, total, share, Gini '
+                "index, correlation or slope, but is an Enum; compare it with a category, "
+                "or number its categories with .to_physical()"
             )
         # This refuses a resolution for an Enum.
         quantile_dtype(dtype, "inverted_cdf", variable.resolution)

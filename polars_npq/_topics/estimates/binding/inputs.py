@@ -25,7 +25,7 @@ from polars_npq._topics.estimates.randomized.binding import (
 USED = "__npq_used"
 _FINITE = Support(
     lambda values: ~np.isinf(values),
-    "values must be finite for a mean, total, share or Gini index",
+    "values must be finite for a mean, total, share, Gini index, correlation or slope",
 )
 
 

@@ -34,7 +34,12 @@ from polars_npq._topics.estimates.randomized.leaves import (
     RANDOMIZED,
     RandomizedCategory,
 )
-from polars_npq._topics.estimates.statistics import concentration, inequality, leaves
+from polars_npq._topics.estimates.statistics import (
+    association,
+    concentration,
+    inequality,
+    leaves,
+)
 from polars_npq._topics.estimates.statistics.nodes import (
     Leaf,
     Number,
@@ -538,6 +543,58 @@ class Variable(Immutable):
         0.4
         """
         return self._leaf(inequality.Gini, "gini()")
+
+    def corr(self, x: Variable | Column) -> Statistic:
+        """Return Pearson's correlation with `x`, which is a Variable or a column.
+
+        It uses the rows that have both values, and that meet the `where` of both.
+
+        See Also
+        --------
+        slope : The change in this Variable for one unit of `x`.
+
+        Examples
+        --------
+        >>> df = pl.DataFrame({"year": [1, 2, 3, 4] * 10, "y": [2, 6, 4, 8] * 10})
+        >>> df.npq.estimate({"r": npq.of("y").corr("year")})["estimate"].round(6).item()
+        0.8
+        """
+        other, text = _second_variable(x)
+        return self._leaf(association.Correlation, f"corr({text})", other)
+
+    def slope(self, x: Variable | Column) -> Statistic:
+        """Return the least-squares slope on `x`, which is a Variable or a column.
+
+        It uses the same rows as `corr`. Its interval is the usual test of a linear trend.
+
+        See Also
+        --------
+        corr : The same, with both variables in standard deviations.
+        fractile_means : The means along `x`, with no straight line assumed.
+
+        Examples
+        --------
+        >>> df = pl.DataFrame({"year": [1, 2, 3, 4] * 10, "y": [2, 6, 4, 8] * 10})
+        >>> trend = {"per year": npq.of("y").slope("year")}
+        >>> df.npq.estimate(trend)["estimate"].round(6).item()
+        1.6
+        """
+        other, text = _second_variable(x)
+        return self._leaf(association.Slope, f"slope({text})", other)
+
+
+def _second_variable(x: Variable | Column) -> tuple[VariableSpec, str]:
+    """Return the `x` of a statistic of two variables, and its text."""
+    if isinstance(x, Variable):
+        if x._randomized is not None:
+            raise TypeError(f"x must not be a randomized Variable; got {x}")
+        return x._written, str(x)
+    if not isinstance(x, str | pl.Expr):
+        raise TypeError(
+            f"x must be a Variable, a column name or a polars expression; got {x!r}"
+        )
+    expr, text = _column("x", x)
+    return VariableSpec(expr), text
 
 
 def _variable(
