@@ -19,6 +19,8 @@ from urllib.request import url2pathname
 
 import polars as pl
 
+from polars_npq._engine.scans.outline import may_call_python
+
 _PROJECTIONS = ("SimpleProjection", "Select", "HStack")
 # The kinds of expression that are cheap and repeatable, with the names of their inputs.
 _ARITHMETIC = {
@@ -49,6 +51,9 @@ ANY_FAILURE = (Exception, pl.exceptions.PanicException)
 
 def _nodes(frame: pl.LazyFrame, flags: pl.QueryOptFlags) -> Iterator[tuple[Any, Any]]:
     """Yield the visitor at each node, with the node or the reason that it is hidden."""
+    if may_call_python(frame):
+        # The visitor holds the GIL while it optimises, and would wait for ever.
+        raise NotImplementedError("a plan that may call Python")
     visitor = frame._ldf.with_optimizations(flags._pyoptflags).visit()
     if visitor.version()[0] != _VERSION:
         raise NotImplementedError("an unknown version of the visitor")
