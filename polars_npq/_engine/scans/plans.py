@@ -20,17 +20,9 @@ from urllib.request import url2pathname
 import polars as pl
 
 from polars_npq._engine.scans.outline import may_call_python
+from polars_npq._engine.scans.repeatable import has_repeatable_expressions
 
 _PROJECTIONS = ("SimpleProjection", "Select", "HStack")
-# The kinds of expression that are cheap and repeatable, with the names of their inputs.
-_ARITHMETIC = {
-    "Column": (),
-    "Literal": (),
-    "Cast": ("expr",),
-    "BinaryExpr": ("left", "right"),
-    "Ternary": ("predicate", "truthy", "falsy"),
-    "Function": ("input",),
-}
 _SCAN_OPTIONS = (
     "n_rows",
     "row_index",
@@ -157,7 +149,7 @@ def plain_scan(frame: pl.LazyFrame) -> PlainScan | None:
                 paths = _ipc_paths(frame) if node == _IPC else node.paths
                 files = tuple(_local(paths))
                 return PlainScan(files) if 0 < len(files) == len(paths) else None
-            if _kind(node) not in _PROJECTIONS or not _is_arithmetic(visitor):
+            if _kind(node) not in _PROJECTIONS or not has_repeatable_expressions(visitor):
                 break
     return None
 
@@ -193,18 +185,6 @@ def _ipc_paths(frame: pl.LazyFrame) -> list[str]:
     lines = pl.scan_lines(given, glob=scan["unified_scan_args"]["glob"])
     ((_, expanded),) = _nodes(lines, pl.QueryOptFlags.none())
     return list(expanded.paths)
-
-
-def _is_arithmetic(visitor: Any) -> bool:
-    waiting = [expr.node for expr in visitor.get_exprs()]
-    while waiting:
-        expr = visitor.view_expression(waiting.pop())
-        if _kind(expr) not in _ARITHMETIC:
-            return False
-        for name in _ARITHMETIC[_kind(expr)]:
-            inputs = getattr(expr, name)
-            waiting += inputs if isinstance(inputs, list) else [inputs]
-    return True
 
 
 def file_by_file(frame: pl.LazyFrame) -> list[pl.LazyFrame] | None:
