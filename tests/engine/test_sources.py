@@ -13,7 +13,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import polars_npq as npq
-from polars_npq._engine.scans import plans, windows
+from polars_npq._engine.scans import outline, plans, windows
 from polars_npq._engine.streaming import lazy_source
 from polars_npq._engine.streaming.frame_store import held_bytes, stored
 from polars_npq._rows import temp_store
@@ -228,6 +228,9 @@ def test_a_scan_of_more_rows_than_polars_can_count(tmp_path):
         (lambda lf: lf.join(lf, on="g"), False),
         (lambda lf: lf.select(c("y").cum_sum()), False),
         (lambda lf: lf.select(c("y").shuffle()), False),
+        (lambda lf: lf.select(pl.concat_list("y", "x").list.sample(1)), False),
+        (lambda lf: lf.select(pl.concat_list("y", "x").list.first()), True),
+        (lambda lf: lf.select(c("g").cast(pl.String).str.len_chars().sqrt()), True),
         (lambda lf: lf.select(c("y").map_elements(abs, pl.Float64)), False),
     ],
 )
@@ -239,7 +242,7 @@ def test_polars_still_shows_which_plans_are_plain_scans(tmp_path, step, plain):
         getattr(df, f"write_{kind}")(path)
         lf = step(getattr(pl, f"scan_{kind}")(path))
         assert plans.plain_scan(lf) == (expected.get(kind) if plain else None)
-        assert plans.reads_row_groups(lf) == (kind != "csv")
+        assert outline.reads_row_groups(lf) == (kind != "csv")
 
 
 def test_many_wide_files_are_read_one_by_one(tmp_path, monkeypatch):

@@ -243,10 +243,13 @@ def test_sums_that_do_not_fit_together_take_a_pass_each():
 )
 def test_wide_files_of_any_row_groups(tmp_path, monkeypatch, step, limit, bulky):
     if bulky:
-        monkeypatch.setattr(windows, "collector", lambda *_: windows._in_parts)
+        monkeypatch.setattr(
+            windows.RowGroups,
+            "read",
+            lambda _, window, __: windows._few_columns_at_a_time(window),
+        )
     for module in (lazy_source, windows):
         monkeypatch.setattr(module, "ROW_GROUP_ROWS", 40)
-    monkeypatch.setattr(lazy_source, "_HARMLESS_READ_AHEAD", 0)
     for i, (part, size) in enumerate([(ROWS[:50], 7), (ROWS[50:], 130), (ROWS[:0], 9)]):
         part.write_parquet(tmp_path / f"{i}.parquet", row_group_size=size)
     lf, options = step(pl.scan_parquet(tmp_path)), {"survey": SURVEY, "by": "g"}
@@ -265,7 +268,8 @@ def test_row_groups_are_counted_without_pyarrows_allocator(tmp_path):
     assert pa.default_memory_pool().num_allocations() == before
 
 
-def test_a_source_that_changes_before_its_replicates_are_read(tmp_path):
+def test_a_source_that_changes_before_its_replicates_are_read(tmp_path, monkeypatch):
+    monkeypatch.setattr(lazy_source.plans, "is_repeatable", lambda _: True)
     ROWS.write_parquet(tmp_path / "rows.parquet")
     runs = count()
     drifting = c("y").map_batches(lambda y: y + next(runs), pl.Float64)

@@ -1,14 +1,12 @@
 """What a LazyFrame's plan reads, and whether reading it again is cheap.
 
-Polars shows its plans only through the node visitor that it made for other engines,
-which is private. This is the one module that uses it. Any failure, and any node or
-version that it does not know, gives the answer that assumes the least.
+Polars shows a plan's details only through the node visitor that it made for other
+engines, which is private. This is the one module that starts it. Any failure, and any
+node or version that it does not know, gives the answer that assumes the least.
 """
 
 from __future__ import annotations
 
-import io
-import json
 import os
 from collections.abc import Iterator
 from contextlib import suppress
@@ -19,8 +17,9 @@ from urllib.request import url2pathname
 
 import polars as pl
 
-from polars_npq._engine.scans.outline import may_call_python
+from polars_npq._engine.scans.outline import ANY_FAILURE, may_call_python
 from polars_npq._engine.scans.repeatable import has_repeatable_expressions
+from polars_npq._engine.scans.saved_plan import SavedPlan
 
 _PROJECTIONS = ("SimpleProjection", "Select", "HStack")
 _SCAN_OPTIONS = (
@@ -33,25 +32,30 @@ _SCAN_OPTIONS = (
     "column_mapping",
 )
 # How the visitor names two kinds of scan that it does not show.
-_IPC, _BYTES = "ipc scan", "scan with BytesIO"
+_IPC = "ipc scan"
+_BYTES = "scan with BytesIO"
 # The sources in which polars itself sees no path.
 _PATHLESS = ("DataFrameScan", "PythonScan")
-# The first part of the visitor's version, which changes when its nodes do.
+# The first number of the visitor's version, which changes when its nodes do.
 _VERSION = 16
-ANY_FAILURE = (Exception, pl.exceptions.PanicException)
 
 
-def _nodes(frame: pl.LazyFrame, flags: pl.QueryOptFlags) -> Iterator[tuple[Any, Any]]:
+def _nodes(
+    frame: pl.LazyFrame, flags: pl.QueryOptFlags | None = None
+) -> Iterator[tuple[Any, Any]]:
     """Yield the visitor at each node, with the node or the reason that it is hidden."""
     if may_call_python(frame):
         # The visitor holds the GIL while it optimises, and would wait for ever.
         raise NotImplementedError("a plan that may call Python")
+    flags = flags or pl.QueryOptFlags.none()
     visitor = frame._ldf.with_optimizations(flags._pyoptflags).visit()
     if visitor.version()[0] != _VERSION:
         raise NotImplementedError("an unknown version of the visitor")
-    waiting, seen = [visitor.get_node()], set()
+    waiting = [visitor.get_node()]
+    seen = set()
     while waiting:
-        if (index := waiting.pop()) in seen:
+        index = waiting.pop()
+        if index in seen:
             continue
         seen.add(index)
         visitor.set_node(index)
@@ -67,44 +71,68 @@ def _kind(node: Any) -> str:
     return type(node).__name__
 
 
+def _is_parquet(node: Any) -> bool:
+    return _kind(node) == "Scan" and node.scan_type[0] == "parquet"
+
+
 def _local(paths: list[str]) -> list[str]:
-    # Polars has undone a URL's escapes already, and takes # and ? as part of a name.
-    return [
-        url2pathname(quote(path.removeprefix("file://"), safe="/:"))
-        if path.startswith("file://")
-        else path
-        for path in paths
-        if path.startswith("file://") or "://" not in path
-    ]
+    """Return those of the paths that are on this machine, and none as a URL."""
+    local = []
+    for path in paths:
+        if path.startswith("file://"):
+            # Polars has undone the escapes already, and takes # and ? as part of a name.
+            local.append(url2pathname(quote(path.removeprefix("file://"), safe="/:")))
+        elif "://" not in path:
+            local.append(path)
+    return local
+
+
+def plans_are_readable() -> bool:
+    """Say if this version of polars shows and saves its plans as we expect."""
+    with suppress(*ANY_FAILURE):
+        saved = SavedPlan(pl.LazyFrame({"y": [1]}))
+        return plain_scan(saved.load(saved.root)) is not None
+    return False
 
 
 def local_files(frame: pl.LazyFrame) -> list[str] | None:
     """Return the files on this machine that a plan scans, or None if polars hides any."""
     files = []
     with suppress(*ANY_FAILURE):
-        for visitor, node in _nodes(frame, pl.QueryOptFlags.none()):
+        for visitor, node in _nodes(frame):
+            is_source = not visitor.get_inputs()
             if _kind(node) == "Scan":
                 files += _local(node.paths)
-            elif not (
-                visitor.get_inputs() or node == _BYTES or _kind(node) in _PATHLESS
-            ):
+            elif is_source and node != _BYTES and _kind(node) not in _PATHLESS:
                 return None
         return files
     return None
 
 
-def reads_row_groups(frame: pl.LazyFrame) -> bool:
-    """Say if a plan scans parquet or IPC, which polars reads far ahead."""
+def bytes_in_memory(frame: pl.LazyFrame) -> int | None:
+    """Return the size of a plan's DataFrames, or None if a source may hide others."""
+    size = 0
     with suppress(*ANY_FAILURE):
-        return any(
-            node == _IPC or _is_parquet(node)
-            for _, node in _nodes(frame, pl.QueryOptFlags.none())
-        )
-    return True
+        for visitor, node in _nodes(frame):
+            if _kind(node) == "DataFrameScan":
+                size += node.df.estimated_size()
+            elif _kind(node) != "Scan" and node != _IPC and not visitor.get_inputs():
+                return None
+        return size
+    return None
 
 
-def _is_parquet(node: Any) -> bool:
-    return _kind(node) == "Scan" and node.scan_type[0] == "parquet"
+def is_repeatable(frame: pl.LazyFrame) -> bool:
+    """Say if a plan is known to draw nothing at random, and to run no user's code."""
+    with suppress(*ANY_FAILURE):
+        for visitor, node in _nodes(frame):
+            is_hidden = isinstance(node, str) and node not in (_IPC, _BYTES)
+            if is_hidden or _kind(node) == "PythonScan":
+                return False
+            if not has_repeatable_expressions(visitor):
+                return False
+        return True
+    return False
 
 
 @dataclass(frozen=True)
@@ -117,10 +145,13 @@ class PlainScan:
     # A frame in memory has none.
     files: tuple[str, ...] = ()
 
-    def stamp(self) -> list[tuple[int, int, int]]:
-        """Return what changes when one of the files is rewritten."""
-        found = map(os.stat, self.files)
-        return [(each.st_ino, each.st_size, each.st_mtime_ns) for each in found]
+    def stamp(self) -> list[tuple[int, ...]]:
+        """Return what changes when one of the files is rewritten or renamed."""
+        # Only the time of the last change of status shows a rename that was undone.
+        return [
+            (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+            for status in map(os.stat, self.files)
+        ]
 
     def row_groups(self) -> list[list[int]]:
         """Return the lengths of each file's row groups; none unless all are parquet."""
@@ -149,52 +180,32 @@ def plain_scan(frame: pl.LazyFrame) -> PlainScan | None:
                 paths = _ipc_paths(frame) if node == _IPC else node.paths
                 files = tuple(_local(paths))
                 return PlainScan(files) if 0 < len(files) == len(paths) else None
-            if _kind(node) not in _PROJECTIONS or not has_repeatable_expressions(visitor):
-                break
+            if _kind(node) not in _PROJECTIONS:
+                return None
+            if not has_repeatable_expressions(visitor):
+                return None
     return None
-
-
-def cells_in_memory(frame: pl.LazyFrame) -> int:
-    """Return how many values the DataFrames in a plan hold. It may fail."""
-    nodes = (node for _, node in _nodes(frame, pl.QueryOptFlags.none()))
-    return sum(
-        n.df.height() * n.df.width() for n in nodes if _kind(n) == "DataFrameScan"
-    )
-
-
-def serialised(frame: pl.LazyFrame) -> bytes:
-    frame._ldf.serialize_json(text := io.BytesIO())
-    return text.getvalue()
 
 
 def _ipc_paths(frame: pl.LazyFrame) -> list[str]:
     """Return the paths of a plan's one scan, which the visitor does not show for IPC."""
-    scans = []
-
-    def note(item: dict[str, Any]) -> dict[str, Any]:
-        if "unified_scan_args" in item:
-            scans.append(item)
-        return item
-
-    json.loads(serialised(frame), object_hook=note)
-    (scan,) = scans
+    (step,) = SavedPlan(frame).steps("Scan")
+    scan = step["Scan"]
     given = [path["inner"] for path in scan["sources"]["Paths"]]
-    if len(_local(given)) < len(given):
-        return given
     # Folders and patterns are expanded alike for every kind of scan.
     lines = pl.scan_lines(given, glob=scan["unified_scan_args"]["glob"])
-    ((_, expanded),) = _nodes(lines, pl.QueryOptFlags.none())
+    ((_, expanded),) = _nodes(lines)
     return list(expanded.paths)
 
 
 def file_by_file(frame: pl.LazyFrame) -> list[pl.LazyFrame] | None:
     """Return a scan of each file, if the frame is `scan_parquet` with no options."""
     with suppress(*ANY_FAILURE):
-        ((_, scan), *others) = _nodes(frame, pl.QueryOptFlags.none())
+        ((_, scan), *others) = _nodes(frame)
         if others or not _is_parquet(scan):
             return None
         default = pl.scan_parquet(scan.paths, glob=False)
-        ((_, usual),) = _nodes(default, pl.QueryOptFlags.none())
+        ((_, usual),) = _nodes(default)
         schema = frame.collect_schema()
         if _options(scan) == _options(usual) and schema == default.collect_schema():
             return [pl.scan_parquet(p, glob=False, schema=schema) for p in scan.paths]
