@@ -13,6 +13,9 @@ from polars_npq._rows.caveats import Caveats
 
 # A standard error under this share of its estimate is only the rounding of sums.
 ROUNDING = 1e-14
+# Where the terms of a variance cancel, its rounding is 1e-16 of them, and the error's is the
+# root of that. So an error under this share of that of its terms is 0.
+CANCELLED = 1e-7
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,13 @@ class StandardErrors:
     def deff(self) -> Array:
         """Return the design effect: the variance over that of a simple random sample."""
         varies = self.simple_se > ROUNDING * abs(self.value)
-        return (self.se / np.where(varies, self.simple_se, np.nan)) ** 2
+        return design_effect(self.se, np.where(varies, self.simple_se, np.nan))
+
+
+def design_effect(se: Array, simple_se: Array) -> Array:
+    """Return the ratio of the variances, which is 0 if the design leaves only rounding."""
+    ratio = se / simple_se
+    return np.where(ratio < CANCELLED, 0, ratio**2)
 
 
 _BY_COLUMN = [f.name for f in fields(StandardErrors) if not f.kw_only]

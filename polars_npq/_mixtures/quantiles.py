@@ -96,7 +96,7 @@ class MixtureQuantiles:
             # Nothing lies just below −∞, so the error there was read at −∞ itself.
             variance = errors.se**2 * (binomial > 0)
             own, plain = (np.add(*np.hsplit(a, 2)) for a in (variance, binomial))
-            effect = shares.design_effect(
+            effect = shares.effect_on_binomial(
                 own, plain, shares.least_effect(answers, errors)
             )
             above, below = np.hsplit(np.sqrt(effect), 2)

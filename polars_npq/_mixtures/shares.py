@@ -61,7 +61,7 @@ def binomial_variance(sizes: SampleSizes, shares: Array) -> Array:
     return np.einsum("s,sgj->gj", c * c, g * (1 - g) / m)
 
 
-def design_effect(variance: Array, binomial: Array, least: Array) -> Array:
+def effect_on_binomial(variance: Array, binomial: Array, least: Array) -> Array:
     """Return the factor by which the design's variance exceeds `binomial_variance`."""
     neutral = np.where(np.isfinite(variance), 1, np.nan)
     ratio = np.where(binomial > NO_VARIANCE, variance / binomial, neutral)
@@ -99,7 +99,7 @@ class TrueShares(ABC):
     def limit_under(self, errors: StandardErrors) -> Callable[[Array], Array]:
         """Return `limit`, under the design effect that these errors show."""
         least = least_effect(self.sizes, errors)
-        effect = design_effect(errors.se**2, self.variance, least)
+        effect = effect_on_binomial(errors.se**2, self.variance, least)
         return partial(self.limit, effect=effect)
 
     def of_groups(self, group: Array) -> Self:

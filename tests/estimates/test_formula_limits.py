@@ -27,3 +27,31 @@ def test_a_formula_of_shares_is_widened_and_doubted_as_its_thinnest_tail_is():
     for field in ("estimate", "lower", "upper"):
         assert padded[field] == pytest.approx(alone[field])
     assert "beyond its cut" in padded["warning"]
+
+
+@pytest.mark.filterwarnings("ignore:.*shows no spread")
+@pytest.mark.parametrize(
+    "survey", [npq.Survey("w"), npq.Survey("w", strata="s", cluster="c")]
+)
+def test_what_has_no_variance_has_no_design_effect(rng, survey):
+    rows = np.arange(200)
+    df = pl.DataFrame({"y": rng.uniform(0, 2, 200), "s": rows % 4, "c": rows % 40})
+    df = df.with_columns(w=rng.uniform(1, 3, 200), z=3 * pl.col("y"))
+    report = {
+        "smooth": z.mean() - 3 * y.mean(),
+        "in parts": y.cdf(1) + npq.of(pl.col("y") > 1).mean(),
+    }
+    got = df.npq.estimate(report, survey=survey, details="all")
+    assert got["deff"].to_list() == [None, None]
+
+
+@pytest.mark.filterwarnings("ignore:.*shows no spread")
+def test_equal_clusters_leave_no_design_effect_but_rounding():
+    cluster, row = np.divmod(np.arange(240), 20)
+    replicates = {f"r{j}": 1.1 * (cluster != j) * 12 / 11 for j in range(12)}
+    df = pl.DataFrame({"y": row / 7 + 0.1, "w": 1.1, **replicates})
+    survey = npq.Survey("w", replicates=list(replicates), replicate_method="jk1")
+    report = {"mean": y.mean(), "total": y.total(), "cdf": y.cdf(1)}
+    got = df.npq.estimate(report, survey=survey, details="all")
+    assert got["se"].to_list() == pytest.approx([0] * 3, abs=1e-9)
+    assert got["deff"].to_list() == [None] * 3

@@ -11,6 +11,7 @@ from polars_npq._base.rounds import Task, together
 from polars_npq._base.types import Array
 from polars_npq._inference import limits, zou_donner
 from polars_npq._inference.distributions import student_critical
+from polars_npq._inference.standard_errors import CANCELLED, design_effect
 from polars_npq._rows.caveats import Caveats
 from polars_npq._topics.estimates.adjusted import Adjusted, adjusted_limits, extremes
 from polars_npq._topics.estimates.evaluation import (
@@ -191,7 +192,10 @@ def _deff(fits: Fits, statistic: Evaluator, adjusted: Adjusted) -> Array:
     effects = np.hstack([part.cases.errors.deff for part in parts])
     simple_slope = adjusted.slope * np.nan_to_num(effects**-0.5, posinf=0)
     simple_se = zou_donner.delta_error(simple_slope, statistic.correlation(simple=True))
-    return (adjusted.se / np.where(simple_se > 0, simple_se, np.nan)) ** 2
+    # Parts that cancel, as a proportion and its complement do, leave only rounding.
+    uncancelled = zou_donner.delta_error(simple_slope, np.eye(len(parts)))
+    varies = simple_se > CANCELLED * uncancelled
+    return design_effect(adjusted.se, np.where(varies, simple_se, np.nan))
 
 
 def _caveats(

@@ -15,7 +15,7 @@ import numpy as np
 from polars_npq._base.types import Array
 from polars_npq._inference import intervals, limits
 from polars_npq._inference.distributions import normal_critical
-from polars_npq._inference.standard_errors import StandardErrors
+from polars_npq._inference.standard_errors import ROUNDING, StandardErrors
 from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._inference.variance.scores import (
     AtMost,
@@ -167,6 +167,8 @@ class MeanEstimator(SmoothEstimator):
     rows: HasValue | None = None
     # For a ratio under replicates: its denominator's term, scaled to a mean of 1.
     divisor: Term | None = None
+    # For a formula: the (groups, 1) size of its terms before they cancel.
+    magnitude: Array | None = None
 
     @property
     def domain(self) -> HasValue | None:
@@ -180,7 +182,12 @@ class MeanEstimator(SmoothEstimator):
 
     def case_errors(self, errors: StandardErrors, group: Array) -> StandardErrors:
         # A second column is the divisor's.
-        return super().case_errors(errors.columns(slice(1)), group)
+        errors = super().case_errors(errors.columns(slice(1)), group)
+        if self.magnitude is None:
+            return errors
+        # A formula that is 0 in any sample has no design effect, whatever its rounding.
+        varies = errors.simple_se > ROUNDING * self.magnitude[group]
+        return replace(errors, simple_se=errors.simple_se * varies)
 
     def is_proportion(self) -> bool | Array:
         return self.binary

@@ -114,6 +114,9 @@ async def merged(node: Node, data: Data, *, replicated: bool) -> MeanEstimator:
         estimand=estimand,
         divisor=divisor,
         value=value_of(node),
+        magnitude=np.sum(
+            [abs(slopes[x] * fit.estimate) for x, fit in fitted.items()], axis=0
+        ),
         varies=any(estimator.varies for estimator in estimators),
         # A formula is no surer than the leaf that rests on the fewest rows.
         tail=min((e.tail for e in estimators if e.tail), default=None),
