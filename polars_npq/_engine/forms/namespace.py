@@ -11,6 +11,7 @@ import polars as pl
 from polars_npq._base import checks
 from polars_npq._engine.forms.expression import as_expression
 from polars_npq._engine.forms.frame import FrameForm
+from polars_npq._engine.forms.frame_call import FrameCall
 from polars_npq._engine.forms.frame_only import refusing_frame_arguments
 from polars_npq._engine.spec.settings import Settings, parse_memory_limit
 from polars_npq._engine.spec.spec import Columns, Spec, column, variables
@@ -90,7 +91,7 @@ class FrameBase(Generic[FrameT]):
         several = any(i.several for i in spec.inputs.values() if i.expr is None)
         target = variables("y", y) if several else column("y", y)
         first = self._frames[0]
-        call = FrameForm(first, target, spec, by, name)
+        form = FrameForm(FrameCall(first, target, spec, by, name))
         if isinstance(first, pl.DataFrame):
-            return call.eager(first, self._settings)
-        return call.lazy([frame.lazy() for frame in self._frames], self._settings)
+            return form.eager(first, self._settings)
+        return form.lazy([frame.lazy() for frame in self._frames], self._settings)
