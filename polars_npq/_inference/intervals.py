@@ -18,6 +18,7 @@ from polars_npq._ecdf.definitions import (
 )
 from polars_npq._ecdf.distribution import Distribution
 from polars_npq._ecdf.mass import TOLERANCE
+from polars_npq._inference import binomial
 from polars_npq._inference.distributions import (
     distinct_pairs,
     normal_critical,
@@ -261,13 +262,11 @@ def order_statistic_ranks(n: Array, p: Array, confidence: Array) -> list[Array]:
 
     `n` and `confidence` are columns, with a row for each group.
     """
-    from scipy import stats
-
     # Groups mostly share a few sizes, and the binomial's inverse is slow.
     size, level, pair = distinct_pairs(n, confidence)
     size, tail = size[:, None], (1 - level[:, None]) / 2
-    lower = stats.binom.ppf(tail, size, p)
-    upper = stats.binom.isf(tail, size, p) + 1
+    lower = binomial.lower_quantile(tail, size, p)
+    upper = binomial.upper_quantile(tail, size, p) + 1
     return [
         np.where(lower >= 1, lower, np.nan)[pair],
         np.where(upper <= size, upper, np.nan)[pair],
