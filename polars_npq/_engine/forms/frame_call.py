@@ -38,6 +38,8 @@ class FrameCall:
         The keys and inputs as the user gave them, by their private names; those names.
     added
         The same expressions, ready for `with_columns`.
+    inputs, dtypes
+        The spec's inputs with those of its `PriorRun`, and their dtypes.
     """
 
     def __init__(
@@ -54,7 +56,9 @@ class FrameCall:
         prior = _prior_run(frame, spec)
         inputs = spec.inputs if prior is None else {**prior.inputs, **spec.inputs}
         resolved = _resolve(table, target, inputs)
+        self.inputs = inputs
         self.dtypes = resolved.dtypes
+        self.groups_apart = spec.groups_apart
         reader = Reader(inputs, resolved.names, resolved.dtypes)
         recipe = spec.recipe(resolved.dtypes)
 
@@ -86,15 +90,13 @@ class FrameCall:
             spec.name, reader, recipe, warner, key_names, prior=typed_prior
         )
 
-    def prepared(self, frame: pl.LazyFrame, carried: Sequence[str]) -> pl.LazyFrame:
-        """Return the inputs and keys, after the frame's own columns that are `carried`."""
-        return frame.with_columns(self.added).select(
-            pl.selectors.by_name(*carried, *self.private)
-        )
+    @property
+    def adds_column(self) -> bool:
+        return self.typed.recipe.shape == "column"
 
     def carried(self, needed: Sequence[str] | None = None) -> list[str]:
         """Return those of the frame's columns that go into the result."""
-        if self.typed.recipe.shape != "column":
+        if not self.adds_column:
             return []
         # The method's own column is the last.
         names = self.schema.names()[:-1]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
+from typing import NamedTuple
 
 import polars as pl
 from polars.io.plugins import register_io_source
@@ -15,11 +16,18 @@ _ABOUT_GUARDS = (
     "; the plans before this one read nothing, and guard its files from a sink"
 )
 
-# Gets the columns and the number of rows that the query needs, or None for all, and
-# yields at least those.
-Results = Callable[
-    [Sequence[str] | None, int | None], Generator[pl.DataFrame, None, None]
-]
+
+class Demand(NamedTuple):
+    """What a query needs of a result. None stands for all of it."""
+
+    columns: Sequence[str] | None = None
+    # The first so many rows, of which the predicate then picks some.
+    n_rows: int | None = None
+    predicate: pl.Expr | None = None
+
+
+# Yields at least what is demanded.
+Results = Callable[[Demand], Generator[pl.DataFrame, None, None]]
 
 
 def lazy_result(
@@ -42,7 +50,8 @@ def lazy_result(
             needed = [*wanted, *predicate.meta.root_names()]
         nothing = _projected(schema.to_frame(), wanted)
         empty = True
-        with closing(on_one_thread(results(needed, n_rows))) as stream:
+        demand = Demand(needed, n_rows, predicate)
+        with closing(on_one_thread(results(demand))) as stream:
             for result in stream:
                 if result is None:
                     # Polars heeds Ctrl-C, and frees its thread, only between frames.

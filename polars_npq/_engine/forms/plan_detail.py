@@ -2,30 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import polars as pl
 
+from polars_npq._engine.forms.frame_call import FrameCall
 from polars_npq._engine.forms.pooling import KEYS
 from polars_npq._engine.frames.inputs import slot
-from polars_npq._engine.frames.typed_spec import TypedSpec
-from polars_npq._engine.spec.spec import Dtypes, fields_of
+from polars_npq._engine.spec.spec import fields_of
 from polars_npq._engine.spec.text import quoted
 
 # There may be hundreds of replicate weights.
 _MOST_NAMES = 8
 
 
-def plan_detail(
-    typed: TypedSpec, given: Mapping[str, pl.Expr], dtypes: Dtypes, schema: pl.Schema
-) -> str:
-    """Name the columns that a call reads, and its keys.
-
-    `given` has its inputs and keys by their private names, and `schema` is the frame's.
-    """
+def plan_detail(call: FrameCall, schema: pl.Schema) -> str:
+    """Name the columns that a call reads from a frame of this schema, and its keys."""
+    typed = call.typed
+    dtypes = call.dtypes
     columns = [
         name
-        for private, expr in given.items()
+        for private, expr in call.given.items()
         if private not in typed.keys and private != slot(KEYS)
         for name in expr.meta.root_names()
     ]

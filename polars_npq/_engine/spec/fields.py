@@ -11,6 +11,8 @@ from polars_npq._ecdf.definitions import QuantileMethod
 from polars_npq._engine.spec.spec import Dtype, is_stepped, value_dtype
 
 Details: TypeAlias = bool | Literal["all"]
+# The field of `details="all"` that has each row's warnings.
+WARNING = "warning"
 
 
 def all_detail_fields(details: Any) -> dict[str, Dtype]:
@@ -19,7 +21,7 @@ def all_detail_fields(details: Any) -> dict[str, Dtype]:
         return detail_fields(details)
     if details != "all":
         raise ValueError(f'details must be True, False or "all"; got {details!r}')
-    more = {"design_df": pl.Float64, "deff": pl.Float64, "warning": pl.String}
+    more = {"design_df": pl.Float64, "deff": pl.Float64, WARNING: pl.String}
     return detail_fields(True) | more
 
 

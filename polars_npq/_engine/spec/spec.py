@@ -19,6 +19,7 @@ Column: TypeAlias = str | pl.Expr
 Columns: TypeAlias = Column | Sequence[Column]
 Dtype: TypeAlias = pl.DataType | DataTypeClass
 Dtypes: TypeAlias = Mapping[str, pl.DataType]
+ListedBy: TypeAlias = Literal["rows", "call", "dtype"]
 Needs: TypeAlias = Literal["passes", "one_order", "one_scan", "whole_groups"]
 
 # The dtype of every count of rows. Partitions may hold more than 2**32 of them.
@@ -76,6 +77,9 @@ class Input:
     members: Sequence[pl.Expr] = ()
     # For `deferred`: they are whole weights, so a row of zero weight may count in them.
     weighs: bool = False
+    # For `label`: what decides which labels a group's result takes into account. That is
+    # all the rows; the call, which names them; or the dtype, if it is an Enum or Boolean.
+    listed_by: ListedBy = "rows"
     # Expressions within `expr` that must be one column each, with their names in an error.
     singles: Sequence[tuple[str, pl.Expr]] = ()
     # Replaces the usual advice in the error for a text column.
@@ -131,6 +135,9 @@ class Spec:
     name: str
     inputs: Mapping[str, Input]
     recipe: Callable[[Dtypes], Recipe]
+    # The kernel works on each group by itself, so a query's filter on the keys may go down
+    # to the source. It never does past a `PriorRun`, or labels that the rows list.
+    groups_apart: bool = False
 
 
 def column(argument: str, value: Any) -> pl.Expr:

@@ -221,7 +221,7 @@ def cpit(options: TransformOptions, output: Output) -> Spec:
         dtype = pl.Struct(dict.fromkeys(names, pl.Float64)) if names else pl.Float64()
         return _column_recipe(options, options.model(dtypes), read, dtype)
 
-    return Spec("cpit", options.inputs(), recipe)
+    return Spec("cpit", options.inputs(), recipe, groups_apart=True)
 
 
 def cpit_cells(options: TransformOptions, cells: Cells) -> Spec:
@@ -234,7 +234,7 @@ def cpit_cells(options: TransformOptions, cells: Cells) -> Spec:
             dtype = pl.Struct(dict.fromkeys(fields_of(dtypes["y"]), dtype))
         return _column_recipe(options, model, methodcaller("limits", p), dtype, len(p))
 
-    return Spec("cpit_cells", options.inputs(), recipe)
+    return Spec("cpit_cells", options.inputs(), recipe, groups_apart=True)
 
 
 def cpit_distribution(options: TransformOptions, at: Any) -> Spec:
@@ -251,7 +251,7 @@ def cpit_distribution(options: TransformOptions, at: Any) -> Spec:
         kernel = partial(transform.distribution, model=options.model(dtypes), at=values)
         return Recipe("table", {"value": pl.Float64, "cdf": pl.Float64}, kernel)
 
-    return Spec("cpit_distribution", options.inputs(), recipe)
+    return Spec("cpit_distribution", options.inputs(), recipe, groups_apart=True)
 
 
 def cpit_test(
@@ -278,7 +278,7 @@ def cpit_test(
         )
         return Recipe("record", fields, kernel)
 
-    return Spec("cpit_test", inputs, recipe)
+    return Spec("cpit_test", inputs, recipe, groups_apart=True)
 
 
 def uniformity_test(
@@ -305,4 +305,5 @@ def uniformity_test(
         "uniformity_test",
         inputs | design_inputs(None, None, where),
         lambda _: Recipe("record", fields, kernel),
+        groups_apart=True,
     )

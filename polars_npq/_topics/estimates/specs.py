@@ -43,7 +43,7 @@ def estimate(arguments: Arguments, selected: Selected) -> Spec:
         fields = {**typed.line_fields, **typed.estimate_fields}
         return Recipe("table", fields, partial(estimate_table, request=typed.request))
 
-    return Spec("estimate", call.inputs, recipe)
+    return Spec("estimate", call.inputs, recipe, groups_apart=arguments.groups_apart)
 
 
 def compare(

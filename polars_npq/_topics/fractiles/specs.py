@@ -191,7 +191,7 @@ def fractile_groups(grouping: Grouping, sample: Sample) -> Spec:
         )
 
     inputs = {"x": Input(None, "ranked", several=True), **inputs}
-    return Spec("fractile_groups", inputs, recipe)
+    return Spec("fractile_groups", inputs, recipe, groups_apart=True)
 
 
 def _check_cell_method(
@@ -253,7 +253,7 @@ def fractile_quantiles(
         fields = _cell_fields(dtypes["x"], {"p": pl.Float64, **values}, more)
         return Recipe("table", fields, kernel, needs=_needs(covariates, limits))
 
-    return Spec("fractile_quantiles", inputs, recipe)
+    return Spec("fractile_quantiles", inputs, recipe, groups_apart=True)
 
 
 class Means:
@@ -290,7 +290,7 @@ class Means:
         labels = [key for key, each in inputs.items() if each.kind == "label"]
         numbers = [key for key in inputs if key not in labels]
         recipe = partial(self._recipe, Controls(numbers, labels))
-        return Spec("fractile_means", self._inputs | inputs, recipe)
+        return Spec("fractile_means", self._inputs | inputs, recipe, groups_apart=True)
 
     def _recipe(self, controls: Controls, dtypes: Dtypes) -> Recipe:
         x = self._grouping.of(dtypes["x"])
@@ -398,7 +398,7 @@ class CurveTest:
             }
             return Recipe("record", fields, self._kernel(verdict_table, dtypes))
 
-        return Spec("fractile_test", self._inputs, recipe)
+        return Spec("fractile_test", self._inputs, recipe, groups_apart=True)
 
     def coverage(self, details: bool) -> Spec:
         extra = detail_fields(details)
@@ -409,4 +409,4 @@ class CurveTest:
             fields = _cell_fields(dtypes["x"], own, more)
             return Recipe("table", fields, self._kernel(coverage_table, dtypes))
 
-        return Spec("fractile_coverage", self._inputs, recipe)
+        return Spec("fractile_coverage", self._inputs, recipe, groups_apart=True)

@@ -65,7 +65,7 @@ def quantile(options: QuantileOptions, *, bare: bool) -> Spec:
             return Recipe("record" if lone else "table", fields, kernel, bare=True)
         return Recipe("table", {"p": pl.Float64, **fields}, kernel)
 
-    return Spec("quantile", inputs, recipe)
+    return Spec("quantile", inputs, recipe, groups_apart=True)
 
 
 def quantile_interval(
@@ -94,4 +94,4 @@ def quantile_interval(
         }
         return Recipe("table", fields | extra, kernel)
 
-    return Spec("quantile_interval", inputs, recipe)
+    return Spec("quantile_interval", inputs, recipe, groups_apart=True)

@@ -82,7 +82,9 @@ class RrArguments:
         self.survey = survey
         self._inputs = design_inputs(weights, survey, where, counts)
         if sample is not None:
-            self._inputs["sample"] = Input(column("sample", sample), "label")
+            self._inputs["sample"] = Input(
+                column("sample", sample), "label", listed_by="call"
+            )
         if isinstance(design, Randomization):
             self._inputs |= chance_inputs(design, _CHANCES)
 
@@ -150,7 +152,9 @@ def rr_distribution(options: RrArguments, at: Any, band: Band) -> Spec:
         joint = partial(joint_table, question=question, at=asked, names=list(variables))
         return Recipe("table", fields, joint)
 
-    return Spec("rr_distribution", options.inputs(order_only=True), recipe)
+    return Spec(
+        "rr_distribution", options.inputs(order_only=True), recipe, groups_apart=True
+    )
 
 
 def _check_variables(name: str, wanted: int, dtype: pl.DataType) -> None:
@@ -178,7 +182,9 @@ def rr_quantile(options: RrArguments, p: Probabilities) -> Spec:
         )
         return Recipe("table", fields, kernel)
 
-    return Spec("rr_quantile", options.inputs(order_only=True), recipe)
+    return Spec(
+        "rr_quantile", options.inputs(order_only=True), recipe, groups_apart=True
+    )
 
 
 def _degree(statistic: StatisticName | Kernel, degree: int | None) -> int:
@@ -230,4 +236,6 @@ def rr_estimate(
         )
         return Recipe("record", {**fields, "n": COUNT, **options.details}, kernel)
 
-    return Spec("rr_estimate", options.inputs(order_only=order_only), recipe)
+    return Spec(
+        "rr_estimate", options.inputs(order_only=order_only), recipe, groups_apart=True
+    )

@@ -121,6 +121,7 @@ def sequential(
         "sequential_path" if path else "sequential_quantile",
         INPUTS | design_inputs(None, None, where),
         lambda _: recipe,
+        groups_apart=True,
     )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import TypeAlias
 
@@ -19,6 +19,12 @@ from polars_npq._topics.estimates.language.statistic import Statistic, formulas_
 
 # For each of the arguments' `selectors`: the names of the columns that it picks.
 Selected: TypeAlias = Sequence[Sequence[str]]
+# The arguments that make no group's result rest on other groups, unless it is through the
+# inputs that they add, which the engine judges.
+_KEEP_GROUPS_APART = {
+    *("statistics", "weights", "counts", "survey", "where", "by", "imputation"),
+    *("confidence", "simultaneous", "details", "interval"),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +47,14 @@ class Arguments:
     def formulas(self) -> dict[str, Formula]:
         """Return each label's formula, as it was written."""
         return formulas_of(self.statistics)
+
+    @property
+    def groups_apart(self) -> bool:
+        """Say so for the `Spec`. Any other argument is taken to look past a group."""
+        return not self.overs and all(
+            field.name in _KEEP_GROUPS_APART or getattr(self, field.name) is None
+            for field in fields(self)
+        )
 
     @property
     def keys(self) -> list[pl.Expr]:

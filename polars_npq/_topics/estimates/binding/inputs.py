@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from polars_npq._ecdf.definitions import check_method
-from polars_npq._engine.spec.spec import Input, Support, aligned
+from polars_npq._engine.spec.spec import Input, ListedBy, Support, aligned
 from polars_npq._topics.estimates.language.conditions import all_of, same
 from polars_npq._topics.estimates.language.formulas import (
     Categories,
@@ -148,8 +148,17 @@ class Binding:
             inputs |= sparse_chances(randomized, prefix, self._conditions)
         for name, y in self._labelled.items():
             # As a Struct, a null label drops no row.
-            inputs[name] = Input(pl.struct(y, *self._used(name, y, where)), "label")
+            label = pl.struct(y, *self._used(name, y, where))
+            # A randomization names its samples.
+            listed_by: ListedBy = "dtype" if self._has_categories(name) else "call"
+            inputs[name] = Input(label, "label", listed_by=listed_by)
         return inputs
+
+    def _has_categories(self, name: str) -> bool:
+        return any(
+            label == name and isinstance(argument, Categories)
+            for argument, label in self.label.items()
+        )
 
     def _used(self, name: str, y: pl.Expr, where: pl.Expr | None) -> list[pl.Expr]:
         """Return the field `USED` of a label input, if it has categories and conditions."""
