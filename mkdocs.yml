@@ -13,6 +13,7 @@ nav:
       - Density ratio: tilt.md
       - Sequential estimation: sequential.md
   - Surveys: surveys.md
+  - Tables for print: tables.md
   - Charts: charts.md
   - Confidence limits: limits.md
   - How far to trust it: trust.md

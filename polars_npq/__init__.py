@@ -7,6 +7,7 @@ from polars_npq import datasets, plot, rr
 from polars_npq._base.errors import NpqWarning
 from polars_npq._engine.spec.survey import Survey
 from polars_npq._namespaces import expr, frame, partitioned
+from polars_npq._tabulation.api import table
 from polars_npq._topics.estimates.api import compare, estimate
 from polars_npq._topics.estimates.language.statistic import Statistic
 from polars_npq._topics.estimates.language.variables import Variable, imputed, of
@@ -33,4 +34,5 @@ __all__ = [
     "plot",
     "rr",
     "rr_sample_size",
+    "table",
 ]

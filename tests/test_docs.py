@@ -79,6 +79,7 @@ def test_page(page, tmp_path, monkeypatch):
         ("quickstart", "934.98"),
         ("survey_analysis", "undeclared work"),
         ("percentile_table", "65 and over"),
+        ("table_one", "withheld"),
         ("income_report", "Relative median gap"),
         ("out_of_core", "shape: (10, 3)"),
         ("published_numbers", "0.06667"),

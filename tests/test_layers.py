@@ -29,6 +29,7 @@ LAYERS = [
     "_topics",
     "rr",
     "datasets",
+    "_tabulation",
     "plot",
     "",
 ]
