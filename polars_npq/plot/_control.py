@@ -9,11 +9,11 @@ import polars as pl
 
 from polars_npq._base import checks
 from polars_npq._engine.spec.spec import Column, Columns, column, columns
+from polars_npq._tabulation.reading import Frame, collected
 from polars_npq.plot import _marks as marks
 from polars_npq.plot._axes import Axis, measured
 from polars_npq.plot._figure import Figure, Titles
 from polars_npq.plot._keys import combined, key
-from polars_npq.plot._tables import Frame, collected
 
 if TYPE_CHECKING:
     from polars_npq.plot._figure import Chart

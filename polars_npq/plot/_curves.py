@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from polars_npq._inference.distributions import normal_critical
+from polars_npq._tabulation.reading import Frame, collected
 from polars_npq.plot import _marks as marks
 from polars_npq.plot._axes import Axis, measured, shares
 from polars_npq.plot._estimates import TILTED, quantiles, samples
@@ -17,7 +18,7 @@ from polars_npq.plot._figure import Figure, Layout, Titles, overlaid
 from polars_npq.plot._keys import combined, count
 from polars_npq.plot._layouts import MOST_BANDS, Estimates
 from polars_npq.plot._rows import banded
-from polars_npq.plot._tables import LIMITS, Frame, Kind, Result, collected, read
+from polars_npq.plot._tables import LIMITS, Kind, Result, read
 
 if TYPE_CHECKING:
     from polars_npq.plot._figure import Chart

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import polars as pl
 
+from polars_npq._tabulation.reading import POINTS, Frame, collected
 from polars_npq.plot import _marks as marks
 from polars_npq.plot._axes import Axis, measured
 from polars_npq.plot._figure import Figure, Layout, Titles, overlaid, stacked
@@ -18,7 +19,7 @@ from polars_npq.plot._layouts import (
     band_notes,
 )
 from polars_npq.plot._rows import banded
-from polars_npq.plot._tables import LIMITS, Frame, Kind, Result, collected, read
+from polars_npq.plot._tables import LIMITS, Kind, Result, read
 
 if TYPE_CHECKING:
     from polars_npq.plot._figure import Chart
@@ -37,7 +38,6 @@ _COMPARED_PAIR = replace(_COMPARED, index=("statistic",))
 _SEQUENTIAL = Kind("sequential_compare", ("p",), (*_COMPARED.values, "pvalue"))
 _STATISTICS = Kind("estimate", ("statistic",), ("estimate", *LIMITS))
 _SINGLE = Kind("rr_estimate", (), ("estimate", *LIMITS))
-_POINTS = ("at", "level")
 
 # Over imputations, the mean of the ratios is only near the ratio of the means.
 _POOLED_RATIO = 0.05
@@ -121,7 +121,7 @@ def _optional_columns(table: pl.DataFrame) -> tuple[str, ...]:
         return ()
     place = names.index("statistic")
     between = names[place : names.index("estimate")]
-    optional = [name for name in ("part", *_POINTS) if name in between]
+    optional = [name for name in ("part", *POINTS) if name in between]
     if names[:place][-1:] == ["variable"] and table["variable"].dtype == pl.String:
         optional.insert(0, "variable")
     return tuple(optional)
@@ -140,7 +140,7 @@ def _sections(
 
     Those are the single statistics, the curves over numbers, and each set of categories.
     """
-    points = [name for name in _POINTS if name in optional]
+    points = [name for name in POINTS if name in optional]
     if not points or table.is_empty():
         return [(None, table)]
     curve = ["variable", "statistic"] if "variable" in optional else ["statistic"]

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 import polars as pl
 
 from polars_npq._base import checks
+from polars_npq._tabulation.reading import Frame
 from polars_npq.plot import _marks as marks
 from polars_npq.plot._axes import Axis, logarithmic, measured, shares
 from polars_npq.plot._estimates import quantile_title
 from polars_npq.plot._figure import Figure, Layout, Titles, overlaid
 from polars_npq.plot._keys import Key, combined, count, distinct, key, numbered, ranges
 from polars_npq.plot._rows import banded
-from polars_npq.plot._tables import LIMITS, Frame, Kind, Result, read
+from polars_npq.plot._tables import LIMITS, Kind, Result, read
 
 if TYPE_CHECKING:
     from polars_npq.plot._figure import Chart

@@ -9,11 +9,10 @@ from typing import Any
 import polars as pl
 
 from polars_npq._engine.frames.python_values import python_values
+from polars_npq._tabulation.rounding import YEARS
 from polars_npq.plot._text import inert
 
 MISSING, ALL = "(missing)", "All"
-# Numbers that all lie in this range may be years, and read well without a comma anyway.
-_YEARS = (1000, 2999)
 # Enough to tell values apart, and too few to show the 4 of 0.30000000000000004.
 _DIGITS = 12
 
@@ -100,7 +99,7 @@ def distinct(labels: list[str]) -> list[str]:
 
 def are_years(numbers: pl.Series) -> bool:
     known = numbers.drop_nulls()
-    return len(known) > 0 and known.is_between(*_YEARS).all()
+    return len(known) > 0 and known.is_between(*YEARS).all()
 
 
 def ranges(name: str, low: pl.Series, high: pl.Series) -> list[str]:

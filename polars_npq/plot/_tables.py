@@ -4,15 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import polars as pl
 
-from polars_npq._engine.forms.margins import POOLED
-from polars_npq._engine.spec.dtypes import described
+from polars_npq._tabulation.reading import Frame, collected, key_columns
 from polars_npq.plot._keys import Key, key, numbered
 
-Frame: TypeAlias = pl.DataFrame | pl.LazyFrame
 LIMITS = ("lower", "upper")
 
 
@@ -44,12 +41,6 @@ class Result:
         return self.fields.select(pl.col(name).alias("estimate"), *LIMITS)
 
 
-def collected(table: Frame, name: str = "table") -> pl.DataFrame:
-    if not isinstance(table, Frame):
-        raise TypeError(f"{name} must be a polars frame; got {described(table)}")
-    return table.lazy().collect()
-
-
 def read(table: Frame, *kinds: Kind) -> Result:
     """Read a table as the first of `kinds` whose fields it has.
 
@@ -65,7 +56,8 @@ def read(table: Frame, *kinds: Kind) -> Result:
     first = min(map(table.columns.index, kind.index + kind.values))
     _check_rows(table, table.columns[:first], kind)
     columns = table.get_columns()
-    return Result(kind, _keys(columns[:first]), pl.DataFrame(columns[first:]))
+    keys = [key(k.values, k.pooled) for k in key_columns(columns[:first])]
+    return Result(kind, keys, pl.DataFrame(columns[first:]))
 
 
 def _check_rows(table: pl.DataFrame, by: Sequence[str], kind: Kind) -> None:
@@ -77,23 +69,3 @@ def _check_rows(table: pl.DataFrame, by: Sequence[str], kind: Kind) -> None:
             f"table has several rows for one {' and '.join(index) or 'estimate'}; put "
             f'the columns that tell them apart before "{table.columns[len(by)]}"'
         )
-
-
-def _keys(columns: list[pl.Series]) -> list[Key]:
-    """Return the keys. The `pooled` of `margins=True` is none, but marks the totals."""
-    if (
-        len(columns) > 1
-        and columns[-1].name == POOLED
-        and columns[-1].dtype == pl.String
-    ):
-        # A CSV file may give the empty text back as null.
-        *by, pooled = columns
-        pooled = pooled.fill_null("")
-        listed = ", " + pooled + ", "
-        masks = [
-            column.is_null() & listed.str.contains(f", {column.name}, ", literal=True)
-            for column in by
-        ]
-        if pl.select((pl.any_horizontal(masks) == (pooled != "")).all()).item():
-            return [key(*pair) for pair in zip(by, masks, strict=True)]
-    return [key(column) for column in columns]
