@@ -19,12 +19,9 @@ report = {
     "S80/S20": income.share(0.8, 1) / income.share(0, 0.2),
     "Gini index, %": 100 * income.gini(),
 }
-found = people.npq.estimate(report, survey=design, by="region", margins=True)
+result = people.npq.estimate(report, survey=design, by="region", margins=True)
 
-numbers = [pl.col(name).round(1) for name in ("estimate", "lower", "upper")]
-table = found.with_columns(
-    pl.col("region").fill_null("all"), cell=pl.format("{} ({} to {})", *numbers)
-).pivot("region", index="statistic", values="cell")
+table = npq.table(result, on="region")
 with pl.Config(
     tbl_width_chars=150,
     fmt_str_lengths=40,
