@@ -205,11 +205,11 @@ class FromTotals:
                 by_row if by_row.ndim > 1 else by_row[:, None], se.shape
             )
 
-        value = as_result(totals.combined(totals.own_value))
+        value = as_result(totals.combined(totals.value))
         fixed = self.variance.fixed(totals)
         design_df, df = map(as_result, self._degrees_in_use(totals, degrees, fixed))
-        n, scaled_weight, squares = totals.combined(totals.own_powers[:, :3], 0).T
-        weight = totals.combined(totals.own_weight / totals.own_scale, 0)
+        n, scaled_weight, squares = totals.combined(totals.component_powers[:, :3], 0).T
+        weight = totals.combined(totals.weight / totals.scale, 0)
         slope, offset = self._skewness(totals, sums)
         # The skewness of a constant score would be that of its rounding.
         varies = se > ROUNDING * abs(value)

@@ -112,7 +112,7 @@ class CalibratedClusters(Clusters):
 
         squares = pools.sum(sums.squares * factor**2)
         residual_squares = squares - (slopes * moments).sum(axis=-1)
-        varies = pools.sum(totals.own.to_groups(self._varies(totals, sums))) > 0
+        varies = pools.sum(totals.components.to_groups(self._varies(totals, sums))) > 0
         fixed = (residual_squares < _EXACT * squares) & varies
         slopes[fixed] = 0
         pull[fixed] = 0
@@ -121,12 +121,14 @@ class CalibratedClusters(Clusters):
     def _varies(self, totals: Totals, sums: ScoreSums) -> Array:
         """Say if a score shows anything. A constant or a lone row may fit by chance."""
         first = sums.crossed[0][..., self._whole.x.constant].sum(axis=-1)
-        first, squares, weight = map(totals.own.sum, (first, sums.squares, sums.weight))
+        first, squares, weight = map(
+            totals.components.sum, (first, sums.squares, sums.weight)
+        )
         # Σd·(z − mean)² = Σd·z² − (Σd·z)²/Σd. A total varies unless its z is 0.
         variation = squares if totals.scores.total else squares - first**2 / weight
         # The rounding of that is in proportion to the sums that it was made from.
         size = weight if by_slot(totals.scores) else squares
-        n = totals.own_powers[:, :1]
+        n = totals.component_powers[:, :1]
         return (variation > _EXACT * size) & (n > 1)
 
     def fixed(self, totals: Totals) -> Array:

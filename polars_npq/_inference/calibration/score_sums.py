@@ -40,7 +40,7 @@ def by_slot(scores: Scores) -> bool:
     return isinstance(scores, Indicators) and scores.tilt is None
 
 
-class _Crossing:
+class _ScoreCrossing:
     """Sums one `Scores`. It keeps no rows, so it may travel to workers.
 
     Its two tables have a spare group, for the rows outside the domain. `crossed` is
@@ -50,7 +50,7 @@ class _Crossing:
 
     def __init__(self, totals: Totals, x: Auxiliaries, n_weights: int) -> None:
         self._scores = scores = totals.scores
-        self._n_groups = n_groups = len(totals.own.of)
+        self._n_groups = n_groups = len(totals.components.of)
         if by_slot(scores):
             depth, width = scores.shape
             n_squares = 0
@@ -58,7 +58,7 @@ class _Crossing:
         else:
             depth, width = scores.m, 1
             n_squares = scores.m + 1
-            self._centres = totals.own.to_groups(totals.centre).T.copy()
+            self._centres = totals.components.to_groups(totals.centre).T.copy()
         self.crossed_shape = (n_weights, depth, x.size, (n_groups + 1) * width)
         self._squares_shape = (n_squares, n_groups + 1)
 
@@ -114,7 +114,7 @@ def score_sums(
     rows_are_clusters = whole.design.primary.cluster is None
     factor = factor_by_label(whole.design) if rows_are_clusters else None
     n_weights = 2 if rows_are_clusters else 1
-    crossings = [_Crossing(totals, x, n_weights) for totals in all_totals]
+    crossings = [_ScoreCrossing(totals, x, n_weights) for totals in all_totals]
     n_entries = sum(prod(crossing.crossed_shape) for crossing in crossings)
     rows.reserve(whole.nbytes + SLOT_BYTES * n_entries)
 
@@ -142,7 +142,7 @@ def _read(totals: Totals, x: Auxiliaries, crossed: Array, squares: Array) -> Sco
         return ScoreSums(crossed, squares=by_group[:, :-1], weight=by_group[:, -1:])
 
     assert isinstance(scores, Indicators)
-    owner = totals.own.of
+    owner = totals.components.of
     centre = totals.centre[owner]
     # Each column of x now has a table of the scores' own shape.
     tables = crossed.swapaxes(1, 2)

@@ -103,7 +103,7 @@ def read_whole_sample(
         imputation_of_label = imputation_of_label.clip(0)
     n_imputations = int(imputation_of_label.max(initial=0)) + 1
     n_divisions = max(len(design.primary.parent), 1)
-    division_of_label = design.leaf_of_label + imputation_of_label * n_divisions
+    division_of_label = design.division_of_label + imputation_of_label * n_divisions
 
     rows.reserve(WORKING_COPIES * 16 * n_imputations * x.size**2, "the regression")
     weights = _gram_weights(design, context)
@@ -134,7 +134,7 @@ def _with_weight(batch: Batch) -> Batch:
 def factor_by_label(design: Stages) -> Array:
     """Return what a row's square counts in the variance, where rows are the clusters."""
     stage = design.primary
-    return np.append(stage.factor[stage.parent], 0)[design.leaf_of_label]
+    return np.append(stage.factor[stage.parent], 0)[design.division_of_label]
 
 
 def _gram_weights(design: Stages, context: Context) -> list[Callable[[Batch], Array]]:

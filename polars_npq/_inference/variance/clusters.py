@@ -38,7 +38,7 @@ class Clusters(Variance):
     def __init__(self, rows: Rows, design: Stages, scale: Array) -> None:
         self._design = design
         self._n_groups = rows.n_groups
-        division_of = design.leaf_of_label
+        division_of = design.division_of_label
         n_divisions = len(design.primary.parent)
         labels_are_divisions = np.array_equal(division_of, np.arange(n_divisions))
 

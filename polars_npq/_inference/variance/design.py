@@ -83,7 +83,7 @@ class Stage:
 class Stages:
     """A design's leaves are its last clusters or, if it has none, its strata."""
 
-    leaf_of_label: Array
+    division_of_label: Array
     stages: list[Stage]
     # Each leaf's first stage that was sampled. A cluster taken with certainty is a stratum.
     primary: Stage
@@ -175,15 +175,15 @@ def read_stages(sampling: SurveyDesign, context: Context) -> Stages:
         # A later stage counts by the chance that its parent was drawn.
         reach, parent = reach * fraction[parent], cluster
 
-    leaf_of_label = np.zeros(len(labels.kept), dtype=np.intp)
-    leaf_of_label[labels.kept] = parent
+    division_of_label = np.zeros(len(labels.kept), dtype=np.intp)
+    division_of_label[labels.kept] = parent
     leaves = np.flatnonzero(segment_starts(parent))
     stages = [
         Stage(parents[leaves], clusters[leaves] if n_stages else None, *by_parent)
         for parents, clusters, *by_parent in levels
     ]
     unequal = not sampling.weighted and not np.allclose(reach, reach[:1], atol=0)
-    return Stages(leaf_of_label, stages, _primary(stages), unequal)
+    return Stages(division_of_label, stages, _primary(stages), unequal)
 
 
 def _primary(stages: list[Stage]) -> Stage:

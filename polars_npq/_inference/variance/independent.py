@@ -60,7 +60,7 @@ def _samples(n: Array, owner: Array, size: int) -> Strata:
 
 def degrees_of_rows(totals: Totals) -> Degrees:
     """Return the degrees of freedom that the rows would have if they were independent."""
-    powers, size = totals.own_powers, totals.own.size
+    powers, size = totals.component_powers, totals.components.size
     design = totals.combined((powers[:, 0] - 1).clip(0), 0)
     n, weight, squares = totals.combined(powers[:, :3], 0).T
     mean = None
@@ -74,7 +74,7 @@ def degrees_of_rows(totals: Totals) -> Degrees:
 def skewness_of_rows(totals: Totals, moments: Array | None, n: Array) -> Array:
     """Return the skewness of independent rows, where the cells are groups of `n`."""
     assert moments is not None
-    own, pools = totals.own, totals.pools
+    own, pools = totals.components, totals.pools
     owner = np.arange(pools.size) if own is pools else pools.of
     strata = _samples(own.sum(n), owner, pools.size)
     return strata.skewness(*map(own.sum, (totals.u, *moments)))

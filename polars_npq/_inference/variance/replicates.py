@@ -80,8 +80,10 @@ class Replicates(Variance):
         clustering = found.patterns.clustering(self._replication.scale)
         for (totals, span), table in zip(span_of.items(), found.tables, strict=True):
             self._clustering[totals] = Clustering(*(a[span] for a in clustering))
-            by_group = totals.scores.sums(table, totals.own.of)
-            held, sums = (totals.own.sum(np.moveaxis(a, 0, -1)) for a in by_group)
+            by_group = totals.scores.sums(table, totals.components.of)
+            held, sums = (
+                totals.components.sum(np.moveaxis(a, 0, -1)) for a in by_group
+            )
             self._caveats[totals] = self._find_caveats(totals, held[:, 0])
             self._keep(totals, totals.combined(_gaps(totals, held, sums)))
 
@@ -127,7 +129,7 @@ class Replicates(Variance):
 
     def _find_caveats(self, totals: Totals, held: Array) -> Caveats:
         """Judge the replicates by their (domains, replicates) sums."""
-        scale, powers = totals.own_scale[:, 0], totals.own_powers
+        scale, powers = totals.scale[:, 0], totals.component_powers
         weight, n = powers[:, 1] / scale, powers[:, 0]
         present, caveats = totals.combined(n, 0) > 0, Caveats()
         sums, clustering = held.sum(axis=0), self._clustering[totals]
@@ -209,11 +211,11 @@ def _gaps(totals: Totals, held: Array, sums: Array) -> Array:
 
     Only a plain total depends on the replicates' scale against the main weights.
     """
-    value, usual = totals.own_value[..., None], held.mean(axis=-1, keepdims=True)
+    value, usual = totals.value[..., None], held.mean(axis=-1, keepdims=True)
     if totals.scores.estimand == "total":
         return sums - value
     if totals.scores.total:
-        weight = (totals.own_weight / totals.own_scale)[..., None]
+        weight = (totals.weight / totals.scale)[..., None]
         return sums * np.where(usual > 0, weight / usual, 1) - value
     if totals.scores.estimand == "ratio":
         held = sums[:, 1::2].repeat(2, axis=1)

@@ -51,20 +51,20 @@ class Totals:
         coefficients: Array | None,
     ) -> None:
         self.scores, self.pools, self._tables = scores, pools, tables
-        self.own = own = (
+        self.components = own = (
             pools if coefficients is None else Pools.of_one(len(layout.scale))
         )
         self._coefficients, self._layout = coefficients, layout
         self._owner = own.of[layout.group]
         by_cell = scores.sums(tables.weighted, self._owner)
-        self.own_weight, first = (own.sum(self.by_group(a)) for a in by_cell)
-        self.own_scale = np.ones((own.size, 1))
-        self.own_scale[own.of, 0] = layout.scale
-        divisor = self.own_scale if scores.total else self.own_weight
-        self.own_value = first / divisor
-        self.centre = self.own_value if scores.centre is None else scores.centre
+        self.weight, first = (own.sum(self.by_group(a)) for a in by_cell)
+        self.scale = np.ones((own.size, 1))
+        self.scale[own.of, 0] = layout.scale
+        divisor = self.scale if scores.total else self.weight
+        self.value = first / divisor
+        self.centre = self.value if scores.centre is None else scores.centre
         if scores.total:
-            self.centre = np.zeros_like(self.own_value)
+            self.centre = np.zeros_like(self.value)
         # An empty group's scores are zero, so that it harms no other.
         self.centre = np.nan_to_num(self.centre)
         self.factor = own.to_groups(1 / np.where(divisor, divisor, 1))
@@ -86,8 +86,8 @@ class Totals:
         return self.pools.sum((by_own.T * self._coefficients**power).T)
 
     @cached_property
-    def own_powers(self) -> Array:
-        return self.own.sum(self.by_group(self.powers))
+    def component_powers(self) -> Array:
+        return self.components.sum(self.by_group(self.powers))
 
     def rarer(self) -> Array:
         """Return how many observations have a proportion's rarer outcome; else NaN."""
@@ -174,11 +174,11 @@ def row_sums(
 
 
 def _scaling(totals: Totals, wanted: Array, simple: bool) -> _Scaling:
-    centre, factor, own = totals.centre, totals.factor[:, 0], totals.own
+    centre, factor, own = totals.centre, totals.factor[:, 0], totals.components
     if simple:
-        weight, n = totals.own_weight, totals.own_powers[:, :1]
-        per_weight = totals.own_scale / weight if totals.scores.total else 1
-        centre = np.nan_to_num(totals.own_value * per_weight)
+        weight, n = totals.weight, totals.component_powers[:, :1]
+        per_weight = totals.scale / weight if totals.scores.total else 1
+        centre = np.nan_to_num(totals.value * per_weight)
         factor = factor * own.to_groups(np.sqrt(weight / (n - 1)))[:, 0]
     centres = np.ascontiguousarray(own.to_groups(centre[:, wanted]).T)
     return _Scaling(totals.scores, wanted, centres, factor)
