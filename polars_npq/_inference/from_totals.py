@@ -38,6 +38,11 @@ class _PairBlock(NamedTuple):
     places: list[int]
     products: list[Product]
 
+    @property
+    def is_tallied(self) -> bool:
+        """Say if the sums of the products are known without a pass of their own."""
+        return self.pairs.a is self.pairs.b and self.pairs.a.has_products
+
 
 @dataclass(frozen=True)
 class FromTotals:
@@ -57,14 +62,9 @@ class FromTotals:
     def compute(self) -> Computed:
         within = list(self._blocks(self.wanted.within, None))
         across = list(self._blocks(self.wanted.across, self.wanted.groups))
-        crossed = [
-            product
-            for block in within + across
-            if block.pairs.share_rows
-            for product in block.products
-        ]
-        sums = self._row_sums(crossed)
-        variances = [self._variances(totals, sums) for totals in self.all_totals]
+        squares = [_squares(totals) for totals in self.all_totals]
+        sums = self._row_sums(squares + within + across)
+        variances = [self._covariances(block, sums) for block in squares]
         covariances = self._assembled(
             variances,
             [(block, self._covariances(block, sums)) for block in within + across],
@@ -73,8 +73,12 @@ class FromTotals:
         simple_covariances = None
         simple_variances = [np.full((1, 1), np.nan)] * len(variances)
         if self.simple:
-            squares = [_squares(totals) for totals in self.all_totals]
-            products = [p for block in squares for p in block.products] + crossed
+            products = [
+                product
+                for block in squares + within + across
+                if block.pairs.share_rows
+                for product in block.products
+            ]
             simple_sums = row_sums(
                 self.rows, self.variance.layout, products, simple=True
             )
@@ -115,30 +119,27 @@ class FromTotals:
         """Say if the skewness is wanted. The limits of a share have no use for it."""
         return self.skewness and not isinstance(totals.scores, Indicators)
 
-    def _row_sums(self, crossed: Sequence[Product]) -> dict[Product, Array]:
+    def _row_sums(self, blocks: Sequence[_PairBlock]) -> dict[Product, Array]:
         """Sum those products of the rows' scores that the design needs, if any, in a pass."""
-        variance = self.variance
         products: list[Product] = []
         for totals in self.all_totals:
-            if self._is_skewed(totals) and variance.skewed_by_rows:
+            if self._is_skewed(totals) and self.variance.skewed_by_rows:
                 products += _powers(totals, 2) + _powers(totals, 3)
-            elif variance.between_rows and totals.squares is None:
-                products += _powers(totals, 2)
-        if variance.between_rows:
-            products += crossed
-        return row_sums(self.rows, variance.layout, products)
+        for block in blocks:
+            if self._needs_products(block) and not block.is_tallied:
+                products += block.products
+        return row_sums(self.rows, self.variance.layout, products)
 
-    def _variances(self, totals: Totals, sums: Mapping[Product, Array]) -> Array:
-        block = _squares(totals)
-        if totals.squares is None:
-            return self._covariances(block, sums)
-        return self.variance.covariance(block.pairs, totals.squares)
+    def _needs_products(self, block: _PairBlock) -> bool:
+        return self.variance.between_rows and block.pairs.share_rows
 
     def _covariances(self, block: _PairBlock, sums: Mapping[Product, Array]) -> Array:
-        products = None
-        if self.variance.between_rows and block.pairs.share_rows:
-            products = _by_cell(sums, block.products)
-        return self.variance.covariance(block.pairs, products)
+        pairs = block.pairs
+        if not self._needs_products(block):
+            return self.variance.covariance(pairs, None)
+        if block.is_tallied:
+            return self.variance.covariance(pairs, pairs.a.products(pairs.j, pairs.k))
+        return self.variance.covariance(pairs, _by_cell(sums, block.products))
 
     def _assembled(
         self, variances: Sequence[Array], by_block: Sequence[tuple[_PairBlock, Array]]

@@ -7,6 +7,7 @@ independent rows.
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from itertools import groupby
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from polars_npq._inference.calibration.residuals import CalibratedClusters
 from polars_npq._inference.error_table import Entry, ErrorTable, Numbering, WantedPairs
 from polars_npq._inference.from_totals import Computed, FromTotals
 from polars_npq._inference.standard_errors import StandardErrors, side_by_side
+from polars_npq._inference.turns import Room, fit_one_turn, gathered, plan_turns
 from polars_npq._inference.variance.clusters import Clusters
 from polars_npq._inference.variance.design import SurveyDesign, read_stages
 from polars_npq._inference.variance.independent import IndependentRows
@@ -23,15 +25,16 @@ from polars_npq._inference.variance.interface import Variance
 from polars_npq._inference.variance.pools import GroupPairs, Pools
 from polars_npq._inference.variance.replicates import Replicates
 from polars_npq._inference.variance.scores import AtMost, Estimand, Scores
-from polars_npq._inference.variance.tallies import SLOT_BYTES, tally, weight_fold
-from polars_npq._inference.variance.totals import Totals
+from polars_npq._inference.variance.tallies import tally, weight_fold
+from polars_npq._inference.variance.totals import PRODUCT_BYTES, Totals
 from polars_npq._rows.pending import Pending
 from polars_npq._rows.rows import Rows
 
 # Larger tables of thresholds are slower than further passes.
 _MOST_SLOTS = 1 << 22
-# One covariance, with the copies that are made on the way to it.
+# One covariance, and one estimate's errors, with the copies made on the way to them.
 _COVARIANCE_BYTES = 32
+_ERRORS_BYTES = 384
 
 
 class ScoreErrors:
@@ -112,7 +115,7 @@ class ScoreErrors:
         n_covariances = self._rows.n_groups * len(wanted.within)
         n_covariances += len(wanted.groups.first) * len(wanted.across)
         self._rows.reserve(_COVARIANCE_BYTES * n_covariances)
-        computed = self._compute(list(ordered.values()), wanted, skewness, simple)
+        computed = self._in_turns(list(ordered.values()), wanted, skewness, simple)
         return Pending(lambda: ErrorTable(numbering, *computed.result()))
 
     def of(
@@ -142,19 +145,39 @@ class ScoreErrors:
         simple: bool = False,
     ) -> Pending[StandardErrors]:
         """Estimate the distribution function, as `AtMost`, in as many passes as fit."""
-        replication = None if self._sampling is None else self._sampling.replication
-        tables = 2 if replication is None else 1 + len(replication.scale)
-        cells = max(self._variance.n_cells, 1) * tables
-        slots = min(self._rows.context.budget // SLOT_BYTES, _MOST_SLOTS * tables)
-        step, found = max(slots // (cells * (1 if tied is None else 2)) - 1, 2), []
-        for start in range(0, max(thresholds.shape[1], 1), step):
-            span = slice(start, start + step)
-            own, part = (None if a is None else a[:, span] for a in (centre, tied))
-            scores = AtMost(
-                value, thresholds[:, span], part, centre=own, estimand=estimand
-            )
-            found.append(self.of([scores], simple=simple))
-        return Pending(lambda: side_by_side([each.result() for each in found]))
+        scores = AtMost(value, thresholds, tied, centre=centre, estimand=estimand)
+        # A table has a slot for each threshold, another for its ties, and one for the rest.
+        one = scores.only(slice(1))
+        fitting = self._rows.context.budget // self._variance.slot_bytes(one)
+        n_slots = min(fitting, _MOST_SLOTS // max(len(self._variance.layout.group), 1))
+        step = max((n_slots - 1) // (1 if tied is None else 2), 2)
+        asked = [
+            self.of([scores.only(slice(start, start + step))], simple=simple)
+            for start in range(0, max(scores.m, 1), step)
+        ]
+        return Pending(lambda: side_by_side([some.result() for some in asked]))
+
+    def _in_turns(
+        self,
+        all_scores: Sequence[Scores],
+        wanted: WantedPairs,
+        skewness: bool,
+        simple: bool,
+    ) -> Pending[Computed]:
+        """Do `_compute`, for some of the scores at a time if their sums would not fit."""
+        rows, variance = self._rows, self._variance
+        pair_bytes = 0
+        if variance.between_rows or simple:
+            pair_bytes = PRODUCT_BYTES * len(variance.layout.group)
+        room = Room(rows.context.budget, variance.slot_bytes, pair_bytes)
+        # To take fewer groups costs one more copy of the rows, however far they are cut.
+        if rows.context.divisible or fit_one_turn(all_scores, wanted, room):
+            return self._compute(all_scores, wanted, skewness, simple)
+        n_columns = sum(scores.m for scores in all_scores)
+        rows.reserve(_ERRORS_BYTES * rows.n_groups * n_columns)
+        turns = plan_turns(all_scores, wanted, room)
+        asked = [self._compute(t.all_scores, t.wanted, skewness, simple) for t in turns]
+        return Pending(lambda: gathered(turns, [some.result() for some in asked]))
 
     def _compute(
         self,
@@ -163,7 +186,7 @@ class ScoreErrors:
         skewness: bool,
         simple: bool,
     ) -> Pending[Computed]:
-        """Work out the errors of scores whose kinds lie together."""
+        """Work out the errors and covariances of scores whose sums are all held at once."""
         variance = self._variance
         steps = FromTotals(
             self._rows,
@@ -186,11 +209,11 @@ class ScoreErrors:
         return Pending(compute)
 
     def _totals(self, all_scores: Sequence[Scores]) -> list[Totals]:
-        """Join the scores of each kind, and sum them all in one pass."""
+        """Join neighbouring scores of one kind, and sum them all in one pass."""
         variance = self._variance
         joined = []
-        for places in places_of(scores.kind for scores in all_scores).values():
-            alike = [all_scores[place] for place in places]
+        for _, neighbours in groupby(all_scores, lambda scores: scores.kind):
+            alike = list(neighbours)
             joined.append(alike[0].joined(alike))
         all_tables = tally(
             self._rows,

@@ -229,6 +229,8 @@ class Context:
     pools: Mapping[frozenset[str], Array] = field(default_factory=dict)
     # What a run over the whole input found before the kernel began, if one was asked for.
     prior: Any = None
+    # The engine has several groups, so `OverBudgetError` makes it try again with fewer.
+    divisible: bool = False
 
     def label_code(self, name: str, argument: str, wanted: Any) -> int:
         """Return the position of the label that an argument names; there must be labels.

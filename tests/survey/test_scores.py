@@ -11,9 +11,11 @@ import pytest
 import polars_npq as npq
 from polars_npq._engine.spec.spec import Input, Recipe, Spec
 from polars_npq._engine.spec.survey import design_inputs, sampling_of
+from polars_npq._inference import score_errors
 from polars_npq._inference.error_table import Entry
 from polars_npq._inference.score_errors import ScoreErrors
 from polars_npq._inference.standard_errors import side_by_side
+from polars_npq._inference.turns import Room
 from polars_npq._inference.variance import unit_sums
 from polars_npq._inference.variance.pools import GroupPairs
 from polars_npq._inference.variance.scores import Among, AtMost, Values
@@ -259,3 +261,44 @@ def test_a_tilt_is_as_other_weights_for_those_scores_alone(df, design, counts):
             )
     pair = Entry("mean"), Entry("share"), np.arange(2)
     np.testing.assert_allclose(got.covariance(*pair), want.covariance(*pair))
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_wide_scores_are_cut_into_runs_that_meet_in_turns(df, design, monkeypatch):
+    centre = np.tile([0.2, 0.4, 0.6], (2, 1))
+    cuts, tied = np.tile([0.0, 0.0, 1.0], (2, 1)), np.tile([0.3, 0.8, 0.5], (2, 1))
+    scores = {
+        "shares": AtMost("y", cuts, tied, centre=centre),
+        "powers": Values(lambda b: [b["y"] ** k for k in (1, 2, 3)], 3, centre=centre),
+    }
+    entries = [Entry(key, j) for key in scores for j in range(3)]
+
+    def matrix():
+        across = GroupPairs.within(np.zeros(2))
+        ask = partial(
+            ScoreErrors.table, scores=scores, jointly=[entries], across=across
+        )
+        return table_of(df.npq, DESIGNS[design], ask).matrix(
+            entries, np.array([[0, 1]])
+        )
+
+    want = matrix()
+    monkeypatch.setattr(score_errors, "Room", lambda _, *sizes: Room(1, *sizes))
+    np.testing.assert_allclose(matrix(), want, atol=1e-14)
+
+
+def test_products_of_indicators_come_from_their_table(rng):
+    y, code = rng.integers(4, size=(2, 60))
+    batch = Batch({"y": y * 1.0, "code": code}, np.zeros(60, int))
+    w, centre = rng.uniform(size=60), rng.uniform(size=(1, 3))
+    j, k = np.indices((3, 3)).reshape(2, -1)
+    for scores in [
+        Among("code", np.array([2, 0, 2])),
+        AtMost("y", np.array([[2.0, 0, 1]])),
+        AtMost("y", np.array([[2.0, 1, 2]]), np.array([[0.3, 0.5, 0.9]])),
+    ]:
+        slot, _ = scores.entries(batch, batch.group)
+        table = np.bincount(slot, w, scores.shape[1])[None]
+        z = np.array(list(scores.variables(batch, np.arange(3)))) - centre.T
+        got = scores.centred_products(table, np.zeros(1, int), centre, j, k)
+        np.testing.assert_allclose(got.reshape(3, 3), (w * z) @ z.T)

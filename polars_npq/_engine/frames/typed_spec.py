@@ -193,6 +193,7 @@ class TypedSpec:
         self, rows: Rows, groups: Dictionary | None
     ) -> Table | TableInPieces | PerRow | Value:
         """Run the kernel."""
+        rows = replace(rows, context=replace(rows.context, divisible=rows.n_groups > 1))
         with np.errstate(all="ignore"):
             check_counts(rows)
             try:

@@ -20,7 +20,9 @@ from polars_npq._inference.calibration.score_sums import ScoreSums, by_slot, sco
 from polars_npq._inference.calibration.whole_sample import AT_ONCE, WholeSample
 from polars_npq._inference.variance.clusters import Clusters
 from polars_npq._inference.variance.interface import Pairs
+from polars_npq._inference.variance.scores import Scores
 from polars_npq._inference.variance.strata import spread
+from polars_npq._inference.variance.tallies import SLOT_BYTES
 from polars_npq._inference.variance.totals import Totals
 from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.rows import Rows
@@ -63,9 +65,11 @@ class CalibratedClusters(Clusters):
         self._imputation = imputation
         self._fits: dict[Totals, _Fitted] = {}
 
-    @property
-    def n_cells(self) -> int:
-        return super().n_cells + self._n_groups * self._whole.x.size
+    def slot_bytes(self, scores: Scores) -> int:
+        n_weights = 2 if self.between_rows else 1
+        n_sums = n_weights * self._whole.x.size * (self._n_groups + 1)
+        # Half of the room is left to the sums over the whole sample.
+        return max(2 * SLOT_BYTES * n_sums, super().slot_bytes(scores))
 
     def prepare(self, all_totals: Sequence[Totals]) -> None:
         all_sums = score_sums(self._rows, self._whole, all_totals)

@@ -151,7 +151,6 @@ def _read(totals: Totals, x: Auxiliaries, crossed: Array, squares: Array) -> Sco
     centred = np.moveaxis(zx_totals - centre * x_totals, 1, -1)
     # The columns that sum to 1 give the sums without x.
     overall = tables[0, x.constant].sum(axis=0)
-    weight, first = scores.sums(overall, owner)
-    _, second = scores.sums(overall, owner, 2)
-    # Σd·(z − c)² = Σd·z² − 2c·Σd·z + c²·Σd
-    return ScoreSums(centred, second - 2 * centre * first + centre**2 * weight, weight)
+    j = np.arange(scores.m)
+    squares = scores.centred_products(overall, owner, totals.centre, j, j)
+    return ScoreSums(centred, squares, scores.sums(overall, owner).weight)

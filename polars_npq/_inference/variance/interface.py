@@ -10,7 +10,8 @@ import numpy as np
 
 from polars_npq._base.types import Array
 from polars_npq._inference.variance.pools import GroupPairs, look_up, sum_into
-from polars_npq._inference.variance.tallies import Layout
+from polars_npq._inference.variance.scores import Scores
+from polars_npq._inference.variance.tallies import SLOT_BYTES, Layout, tables_in_use
 from polars_npq._inference.variance.totals import Totals
 from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.pending import Pending
@@ -88,10 +89,10 @@ class Variance(ABC):
     # `degrees` needs the higher powers of the rows' weights.
     weighed_by_rows: bool = True
 
-    @property
-    def n_cells(self) -> int:
-        """Return the cells of all the tables in which a score is summed."""
-        return len(self.layout.group)
+    def slot_bytes(self, scores: Scores) -> int:
+        """Return the room that each slot of some scores needs, in the pass that needs most."""
+        n_tables = sum(tables_in_use(scores, squares=self.between_rows))
+        return SLOT_BYTES * n_tables * (len(self.layout.group) + 1)
 
     def prepare(self, all_totals: Sequence[Totals]) -> Pending[None] | None:  # noqa: B027
         """Make any pass of its own, or ask for one that must end before the rest is called."""

@@ -5,7 +5,7 @@ The rows of one cluster share a pattern of factors, so a few patterns show the c
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import reduce
 from operator import iadd
@@ -71,9 +71,21 @@ class Patterns:
             [[-1.0], [0.5]], 1, (2, count)
         )
 
-    def wants(self, domain: Array) -> Array:
-        """Say if rows could add anything; `domain` is −1 for those in none."""
-        return (domain >= 0) & (self._ceiling.take(domain) >= 0)
+    def add(
+        self, block: Block, unchanged: Array, memberships: Sequence[tuple[Array, Array]]
+    ) -> None:
+        """Add a block of a batch's rows, whose factors are their values over `unchanged`.
+
+        Each membership has, by row of the batch, a domain or −1, and a weight.
+        """
+        hashed = None
+        for domain, weight in memberships:
+            domain = domain[block.rows]
+            if ((domain >= 0) & (self._ceiling.take(domain) >= 0)).any():
+                hashed = self.hashed(block) if hashed is None else hashed
+                self._add(
+                    domain, hashed, block, unchanged[block.rows], weight[block.rows]
+                )
 
     def hashed(self, block: Block) -> Array:
         """Return a hash of each row's weights, whatever their scale."""
@@ -82,7 +94,7 @@ class Patterns:
         hashed = mix(np.rint(ratio / _SAME_FACTOR) + 0.0)
         return (hashed >> np.uint64(64 - _HASH_BITS)).view(np.int64)
 
-    def add(
+    def _add(
         self, domain: Array, hashed: Array, block: Block, unit: Array, weight: Array
     ) -> None:
         """Add a block's rows, whose factors are their values over `unit`."""

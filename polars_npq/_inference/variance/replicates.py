@@ -16,8 +16,8 @@ from polars_npq._inference.variance.interface import Degrees, Pairs, Variance
 from polars_npq._inference.variance.patterns import Clustering
 from polars_npq._inference.variance.pools import Pools, spans
 from polars_npq._inference.variance.replicate_sums import Replicated, replicate_sums
-from polars_npq._inference.variance.scores import Weighting
-from polars_npq._inference.variance.tallies import Layout, group_sizes
+from polars_npq._inference.variance.scores import Scores, Weighting
+from polars_npq._inference.variance.tallies import SLOT_BYTES, Layout, group_sizes
 from polars_npq._inference.variance.totals import Totals
 from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.pending import Pending
@@ -64,6 +64,10 @@ class Replicates(Variance):
         self._gaps = WeakKeyDictionary[Totals, Array]()
         self._clustering = WeakKeyDictionary[Totals, Clustering]()
         self._caveats = WeakKeyDictionary[Totals, Caveats]()
+
+    def slot_bytes(self, scores: Scores) -> int:
+        n_sums = len(self._replication.scale) * (self._rows.n_groups + 1)
+        return max(SLOT_BYTES * n_sums, super().slot_bytes(scores))
 
     def prepare(self, all_totals: Sequence[Totals]) -> Pending[None]:
         own = self._domains(all_totals)

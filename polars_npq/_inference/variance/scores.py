@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
-from itertools import chain
+from itertools import chain, islice
 from typing import Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -96,6 +96,14 @@ class Scores(ABC):
     @abstractmethod
     def _joined_variables(cls, alike: Sequence[Self]) -> Self: ...
 
+    def only(self, span: slice) -> Scores:
+        """Return a run of the variables."""
+        centre = None if self.centre is None else self.centre[:, span]
+        return replace(self._only_variables(span), centre=centre)
+
+    @abstractmethod
+    def _only_variables(self, span: slice) -> Scores: ...
+
     @property
     @abstractmethod
     def shape(self) -> tuple[int, int]:
@@ -108,8 +116,11 @@ class Scores(ABC):
     @abstractmethod
     def entries(
         self, batch: Batch, cell: Array
-    ) -> tuple[Array, Sequence[Array | None]]:
-        """Return each row's slot, and what it adds to each layer; None stands for 1."""
+    ) -> tuple[Array, Iterable[Array | None]]:
+        """Return each row's slot, and what it adds to each layer; None stands for 1.
+
+        The layers may be made one at a time, so they can be gone through only once.
+        """
 
     @abstractmethod
     def sums(self, table: Array, group: Array) -> Sums:
@@ -149,6 +160,18 @@ class Values(Scores):
 
         return replace(alike[0], of=variables, count=sum(scores.m for scores in alike))
 
+    def _only_variables(self, span: slice) -> Scores:
+        start, stop, _ = span.indices(self.count)
+        # A subclass may not know how to join a run, so this is plain `Values`.
+        return Values(
+            lambda batch: islice(self.of(batch), start, stop),
+            stop - start,
+            estimand=self.estimand,
+            domain=self.domain,
+            tilt=self.tilt,
+            pools=self.pools,
+        )
+
     @property
     def shape(self) -> tuple[int, int]:
         return self.count + 1, 1
@@ -159,15 +182,16 @@ class Values(Scores):
 
     def entries(
         self, batch: Batch, cell: Array
-    ) -> tuple[Array, Sequence[Array | None]]:
-        return cell, [None, *self.of(batch)]
+    ) -> tuple[Array, Iterable[Array | None]]:
+        return cell, chain([None], self.of(batch))
 
     def sums(self, table: Array, group: Array) -> Sums:
         by_cell = np.swapaxes(table[..., : len(group)], -1, -2)
         return Sums(by_cell[..., :1], by_cell[..., 1:])
 
     def variables(self, batch: Batch, wanted: Array) -> Iterable[Array]:
-        return (z for j, z in enumerate(self.of(batch)) if j in wanted)
+        chosen = set(wanted.tolist())
+        return (z for j, z in enumerate(self.of(batch)) if j in chosen)
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,8 +199,23 @@ class Indicators(Scores):
     """Variables that depend only on a row's slot, so that many cost little more than one."""
 
     @abstractmethod
-    def sums(self, table: Array, group: Array, power: int = 1) -> Sums:
-        """Return the sums of the variables to a power."""
+    def _products(
+        self, table: Array, group: Array, sums: Array, j: Array, k: Array
+    ) -> Array:
+        """Return the sums of the variables j times the variables k, given their own."""
+
+    def centred_products(
+        self, table: Array, group: Array, centre: Array, j: Array, k: Array
+    ) -> Array:
+        """Return the sums of the variables j times k, each less its (groups, m) centre c.
+
+        (z − c)(z′ − c′) = z·z′ − (c·z′ + c′·z) + c·c′.
+        """
+        weight, sums = self.sums(table, group)
+        c_j = centre[:, j].take(group, axis=0)
+        c_k = centre[:, k].take(group, axis=0)
+        crossed = c_j * sums[:, k] + c_k * sums[:, j]
+        return self._products(table, group, sums, j, k) - crossed + c_j * c_k * weight
 
     def _by_cell(self, table: Array, group: Array) -> Array:
         by_cell = table.reshape(*table.shape[:-2], -1, self.shape[1])
@@ -204,6 +243,10 @@ class AtMost(Indicators):
         tied = _hstack_if_given([scores.tied for scores in alike])
         return replace(alike[0], thresholds=thresholds, tied=tied)
 
+    def _only_variables(self, span: slice) -> Scores:
+        tied = None if self.tied is None else self.tied[:, span]
+        return replace(self, thresholds=self.thresholds[:, span], tied=tied)
+
     @cached_property
     def _cuts(self) -> Thresholds:
         below = [] if self.tied is None else [just_below(self.thresholds)]
@@ -219,18 +262,31 @@ class AtMost(Indicators):
 
     def entries(
         self, batch: Batch, cell: Array
-    ) -> tuple[Array, Sequence[Array | None]]:
+    ) -> tuple[Array, Iterable[Array | None]]:
         values = batch[self.value]
         if self.domain is not None and values.dtype.kind == "f":
             values = np.where(np.isnan(values), 0.0, values)
         return self._cuts.slot(batch, values, cell), [None]
 
-    def sums(self, table: Array, group: Array, power: int = 1) -> Sums:
+    def sums(self, table: Array, group: Array) -> Sums:
         up_to, weight = self._cuts.up_to_and_whole(self._by_cell(table, group), group)
         if self.tied is None:
             return Sums(weight, up_to)
         through, below = np.split(up_to, 2, axis=-1)
-        return Sums(weight, below + self.tied[group] ** power * (through - below))
+        return Sums(weight, below + self.tied[group] * (through - below))
+
+    def _products(
+        self, table: Array, group: Array, sums: Array, j: Array, k: Array
+    ) -> Array:
+        # Where the indicator of the lower threshold is not 0, the other is 1.
+        of_lower = np.minimum(sums[:, j], sums[:, k])
+        if self.tied is None:
+            return of_lower
+        up_to = self._cuts.up_to(self._by_cell(table, group), group)
+        through, below = (half[:, j] for half in np.split(up_to, 2, axis=-1))
+        both_tied = (self.tied[:, j] * self.tied[:, k])[group]
+        equal = (self.thresholds[:, j] == self.thresholds[:, k])[group]
+        return np.where(equal, below + both_tied * (through - below), of_lower)
 
     def variables(self, batch: Batch, wanted: Array) -> Iterable[Array]:
         values = batch[self.value]
@@ -259,10 +315,20 @@ class Among(Indicators):
         codes = np.concatenate([scores.codes for scores in alike])
         return replace(alike[0], codes=codes)
 
+    def _only_variables(self, span: slice) -> Scores:
+        return replace(self, codes=self.codes[span])
+
+    @cached_property
+    def _slot_of_code(self) -> Array:
+        """Return each code's slot. The last slot, and the last entry, are for all others."""
+        distinct = np.unique(self.codes)
+        slot = np.full(distinct[-1] + 2, len(distinct))
+        slot[distinct] = np.arange(len(distinct))
+        return slot
+
     @property
     def shape(self) -> tuple[int, int]:
-        # The last slot is for all greater codes.
-        return 1, int(self.codes.max()) + 2
+        return 1, int(self._slot_of_code[-1]) + 1
 
     @property
     def m(self) -> int:
@@ -270,13 +336,20 @@ class Among(Indicators):
 
     def entries(
         self, batch: Batch, cell: Array
-    ) -> tuple[Array, Sequence[Array | None]]:
+    ) -> tuple[Array, Iterable[Array | None]]:
         _, width = self.shape
-        return cell * width + np.minimum(batch[self.label], width - 1), [None]
+        slot = self._slot_of_code.take(batch[self.label], mode="clip")
+        return cell * width + slot, [None]
 
-    def sums(self, table: Array, group: Array, power: int = 1) -> Sums:
+    def sums(self, table: Array, group: Array) -> Sums:
         by_cell = self._by_cell(table, group)
-        return Sums(by_cell.sum(-1, keepdims=True), by_cell[..., self.codes])
+        slots = self._slot_of_code[self.codes]
+        return Sums(by_cell.sum(-1, keepdims=True), by_cell[..., slots])
+
+    def _products(
+        self, table: Array, group: Array, sums: Array, j: Array, k: Array
+    ) -> Array:
+        return sums[:, j] * (self.codes[j] == self.codes[k])
 
     def variables(self, batch: Batch, wanted: Array) -> Iterable[Array]:
         return (batch[self.label] == code for code in self.codes[wanted])

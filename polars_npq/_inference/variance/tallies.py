@@ -1,22 +1,27 @@
 """The sums of scores by cell, in one pass.
 
-A cell is one group's share of one cluster or stratum, or the whole group without those.
+A cell is one group's rows in one cluster or stratum, or the whole group without those.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from math import prod
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from polars_npq._arrays.segments import Adder, add_at
 from polars_npq._base.rounds import places_of
+from polars_npq._base.threads import thread_count
 from polars_npq._base.types import Array
 from polars_npq._inference.variance.scores import Indicators, Scores, Weighting
-from polars_npq._rows.rows import Batch, Fold, Rows
+from polars_npq._rows.rows import WORKING_COPIES, Batch, Fold, Rows
+
+S = TypeVar("S")
+_Shape: TypeAlias = tuple[int, int]
 
 # An entry of a table, in every thread and in the arrays made from it.
 SLOT_BYTES = 128
@@ -24,6 +29,10 @@ SLOT_BYTES = 128
 POWERS = 5
 # Below this share of the rows, picking out a domain costs less than summing the others.
 _SMALL_DOMAIN = 0.6
+# More room than this for one thread's work on a batch gains no speed, and with fewer rows
+# than this the time goes to Python.
+_MOST_WORKING_BYTES = 64 << 20
+_LEAST_SLICE_ROWS = 256
 
 
 @dataclass(frozen=True)
@@ -38,7 +47,7 @@ class Layout:
 
     def weights(
         self, batch: Batch, weighting: Weighting
-    ) -> tuple[Array | None, Array | None]:
+    ) -> tuple[Array, Array] | tuple[None, None]:
         """Return each row's scaled weight, and that of one of its observations."""
         weight = weighting.weight(batch)
         if weight is None:
@@ -72,58 +81,85 @@ def tally(
     With `squares`, indicators are summed by the squared weights too. With `powers`, the
     weights' powers go up to `POWERS` in the domain of any mean.
     """
-    n_cells = len(layout.group)
-    by_domain = places_of(scores.weighting for scores in all_scores)
-    shapes = []
-    for place, scores in enumerate(all_scores):
-        depth, width = scores.shape
-        wanted = (True, squares and isinstance(scores, Indicators), _counted(scores))
-        tables = [(depth * each, (n_cells + 1) * width) for each in wanted]
-        alike = by_domain[scores.weighting]
-        means = any(all_scores[j].estimand != "quantile" for j in alike)
-        sizes = POWERS if powers and means else 2
-        # Only the first scores of a domain keep its sizes.
-        shapes.append([*tables, (sizes * (place == alike[0]), n_cells + 1)])
-    rows.reserve(SLOT_BYTES * sum(a * b for own in shapes for a, b in own[:-1]))
+    n_cells = len(layout.group) + 1
+    shapes = [_table_shapes(scores, n_cells, squares) for scores in all_scores]
+    rows.reserve(SLOT_BYTES * sum(prod(shape) for three in shapes for shape in three))
+    # Scores that weigh the rows alike share their `sizes`, which the first of them keeps.
+    by_weighting = places_of(scores.weighting for scores in all_scores)
+    for first, *others in by_weighting.values():
+        has_mean = any(all_scores[j].estimand != "quantile" for j in (first, *others))
+        shapes[first].append((POWERS if powers and has_mean else 2, n_cells))
+        for place in others:
+            shapes[place].append((0, n_cells))
+
+    def start() -> list[Tables]:
+        return [Tables(*map(np.zeros, four)) for four in shapes]
 
     def add(summary: list[Tables], batch: Batch) -> None:
-        for (domain, _), places in by_domain.items():
-            inside, own = None if domain is None else domain(batch), batch
-            if inside is not None and inside.mean() < _SMALL_DOMAIN:
-                own, inside = batch.take(inside), None
-            if len(own):
-                add_domain([(all_scores[j], summary[j]) for j in places], own, inside)
+        for weighting, places in by_weighting.items():
+            alike = [(all_scores[j], summary[j]) for j in places]
+            _add_alike(alike, weighting, layout, batch)
 
-    def add_domain(
-        alike: list[tuple[Scores, Tables]], batch: Batch, inside: Array | None
-    ) -> None:
-        cell, (weight, each) = (
-            layout.cell_of(batch),
-            layout.weights(batch, alike[0][0].weighting),
-        )
-        if inside is not None:
-            cell = np.where(inside, cell, n_cells)
-        squared = power = None if weight is None else weight * each
-        by_cell, (n, *higher) = Adder(cell), alike[0][1].sizes
-        by_cell.add(n, batch.counts)
-        for k, sums in enumerate(() if each is None else higher):
-            power = power * each if k else power  # type: ignore[operator]
+    all_tables = rows.fold(Fold(start, add))
+    for first, *others in by_weighting.values():
+        for place in others:
+            all_tables[place] = all_tables[place]._replace(
+                sizes=all_tables[first].sizes
+            )
+    return all_tables
+
+
+def tables_in_use(scores: Scores, *, squares: bool) -> tuple[bool, bool, bool]:
+    """Say which of the first three `Tables` some scores have."""
+    squared = squares and isinstance(scores, Indicators)
+    return True, squared, scores.estimand == "proportion"
+
+
+def _table_shapes(scores: Scores, n_cells: int, squares: bool) -> list[_Shape]:
+    depth, width = scores.shape
+    in_use = tables_in_use(scores, squares=squares)
+    return [(depth, n_cells * width) if used else (0, 0) for used in in_use]
+
+
+def _add_alike(
+    alike: Sequence[tuple[Scores, Tables]],
+    weighting: Weighting,
+    layout: Layout,
+    batch: Batch,
+) -> None:
+    """Add a batch to the tables of some scores that have one weighting."""
+    inside = None if weighting.domain is None else weighting.domain(batch)
+    if inside is not None and inside.mean() < _SMALL_DOMAIN:
+        batch = batch.take(inside)
+        inside = None
+    if not len(batch):
+        return
+    cell = layout.cell_of(batch)
+    if inside is not None:
+        cell = np.where(inside, cell, len(layout.group))
+    by_cell = Adder(cell)
+
+    # A row that counts c times, with the weight w each, adds c·wᵏ to Σwᵏ.
+    n, *higher_powers = alike[0][1].sizes
+    by_cell.add(n, batch.counts)
+    weight, of_one = layout.weights(batch, weighting)
+    squared = None
+    if weight is not None:
+        squared = power = weight * of_one
+        by_cell.add(higher_powers[0], squared)
+        for sums in higher_powers[1:]:
+            power = power * of_one
             by_cell.add(sums, power)
-        for scores, tables in alike:
-            slot, layers = scores.entries(seen_by(scores, batch), cell)
-            adder = by_cell if slot is cell else Adder(slot)
-            for table, by in zip(tables, (weight, squared, batch.counts), strict=False):
-                adder.add_each(table, layers, by)
 
-    found = rows.fold(Fold(lambda: [Tables(*map(np.zeros, s)) for s in shapes], add))
-    return [
-        tables._replace(sizes=found[by_domain[scores.weighting][0]].sizes)
-        for scores, tables in zip(all_scores, found, strict=True)
-    ]
-
-
-def _counted(scores: Scores) -> bool:
-    return scores.estimand == "proportion"
+    for scores, tables in alike:
+        slot, layers = scores.entries(seen_by(scores, batch), cell)
+        adder = by_cell if slot is cell else Adder(slot)
+        weighed_by = zip(tables[:3], (weight, squared, batch.counts), strict=True)
+        in_use = [(table, factor) for table, factor in weighed_by if len(table)]
+        # Each layer is dropped before the next is made, since a curve may have thousands.
+        for depth, layer in enumerate(layers):
+            for table, factor in in_use:
+                adder.add_each(table[depth:], [layer], factor)
 
 
 def seen_by(scores: Scores, batch: Batch) -> Batch:
@@ -131,15 +167,30 @@ def seen_by(scores: Scores, batch: Batch) -> Batch:
     return batch if scores.pools is None else scores.pools.regrouped(batch)
 
 
+def in_slices(fold: Fold[S], row_bytes: int, budget: int) -> Fold[S]:
+    """Make a fold that needs so many bytes for each row take only as many rows as fit."""
+    room = budget // max(WORKING_COPIES, 2 * thread_count())
+    n_rows = max(min(room, _MOST_WORKING_BYTES) // row_bytes, _LEAST_SLICE_ROWS)
+
+    def add(summary: S, batch: Batch) -> None:
+        for some in batch.slices(n_rows) if len(batch) > n_rows else [batch]:
+            fold.add(summary, some)
+
+    return replace(fold, add=add)
+
+
 def weight_fold(n_groups: int) -> Fold[Array]:
     """Return the fold for each group's weight, or its rows if it has none."""
-    return Fold(lambda: np.zeros(n_groups), lambda t, b: add_at(t, b.group, b.weight))
+    return Fold(
+        partial(np.zeros, n_groups),
+        lambda total, batch: add_at(total, batch.group, batch.weight),
+    )
 
 
 def group_sizes(rows: Rows) -> Array:
     """Return each group's observations, which are its rows or their counts, in one pass."""
     empty = partial(np.zeros, rows.n_groups, dtype=np.int64)
-    return rows.fold(Fold(empty, lambda n, b: add_at(n, b.group, b.counts)))
+    return rows.fold(Fold(empty, lambda n, batch: add_at(n, batch.group, batch.counts)))
 
 
 def effective_sizes(rows: Rows, total: Array) -> Array:
@@ -147,8 +198,8 @@ def effective_sizes(rows: Rows, total: Array) -> Array:
 
     def add(squares: Array, batch: Batch) -> None:
         share = batch.of(1 / total) * (1 if batch.weight is None else batch.weight)
-        each = share if batch.counts is None else share / batch.counts
-        add_at(squares, batch.group, np.broadcast_to(share * each, len(batch)))
+        of_one = share if batch.counts is None else share / batch.counts
+        add_at(squares, batch.group, np.broadcast_to(share * of_one, len(batch)))
 
     squares = rows.fold(Fold(lambda: np.zeros(len(total)), add))
     return np.where(total > 0, 1 / squares, 0)

@@ -5,8 +5,9 @@ An observation's u is its pull on the estimate: w·(z − mean)/Σw, or w·z for
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import accumulate
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,27 +16,24 @@ from polars_npq._arrays.segments import Adder, sum_by
 from polars_npq._base.types import Array
 from polars_npq._inference.variance.pools import Pools
 from polars_npq._inference.variance.scores import Indicators, Scores
-from polars_npq._inference.variance.tallies import (
-    SLOT_BYTES,
-    Layout,
-    Tables,
-    seen_by,
-)
+from polars_npq._inference.variance.tallies import Layout, Tables, in_slices, seen_by
 from polars_npq._rows.rows import Batch, Fold, Rows
+
+# One cell's sum of one product, in every thread and in the arrays made from it.
+PRODUCT_BYTES = 64
 
 
 class Totals:
     """One `Scores` after the tally. Weights are in the layout's scale.
 
-    Each of the `pools` has one estimate. It is that of the pool's rows taken together
-    or, with `coefficients` by group, Σ c·(each group's own estimate).
+    Each of the `pools` has one estimate. With `coefficients` by group, it is
+    Σ c·(a component's estimate), and each group is a component. Otherwise a pool has a
+    single component: all its rows, taken together.
 
     Attributes
     ----------
-    own
-        The groups whose rows are taken together.
-    own_value, own_weight, centre
-        By those: the estimates, Σw, and what the variables are measured from.
+    value, weight, scale, centre
+        By component: the estimates, Σw, the scale of w, and what z is measured from.
     factor
         By group: u is w·(z − centre) times this.
     u, powers
@@ -50,62 +48,77 @@ class Totals:
         pools: Pools,
         coefficients: Array | None,
     ) -> None:
-        self.scores, self.pools, self._tables = scores, pools, tables
-        self.components = own = (
-            pools if coefficients is None else Pools.of_one(len(layout.scale))
-        )
-        self._coefficients, self._layout = coefficients, layout
-        self._owner = own.of[layout.group]
-        by_cell = scores.sums(tables.weighted, self._owner)
-        self.weight, first = (own.sum(self.by_group(a)) for a in by_cell)
-        self.scale = np.ones((own.size, 1))
-        self.scale[own.of, 0] = layout.scale
+        self.scores = scores
+        self.pools = pools
+        self._tables = tables
+        self._layout = layout
+        self._coefficients = coefficients
+        self.components = pools
+        if coefficients is not None:
+            self.components = Pools.of_one(len(layout.scale))
+        self._component_of_cell = component = self.components.of[layout.group]
+
+        by_cell = scores.sums(tables.weighted, component)
+        self.weight = self._by_component(by_cell.weight)
+        self.scale = np.ones((self.components.size, 1))
+        self.scale[self.components.of, 0] = layout.scale
         divisor = self.scale if scores.total else self.weight
-        self.value = first / divisor
-        self.centre = self.value if scores.centre is None else scores.centre
-        if scores.total:
-            self.centre = np.zeros_like(self.value)
+        self.value = self._by_component(by_cell.first) / divisor
+
+        centre = self.value if scores.centre is None else scores.centre
         # An empty group's scores are zero, so that it harms no other.
-        self.centre = np.nan_to_num(self.centre)
-        self.factor = own.to_groups(1 / np.where(divisor, divisor, 1))
+        self.centre = (
+            np.zeros_like(self.value) if scores.total else np.nan_to_num(centre)
+        )
+        self.factor = self.components.to_groups(1 / np.where(divisor, divisor, 1))
         if coefficients is not None:
             self.factor = self.factor * coefficients[:, None]
-        self.u = by_cell.first - self.centre[self._owner] * by_cell.weight
+        # Σw·(z − centre) = Σwz − centre·Σw.
+        self.u = by_cell.first - self.centre[component] * by_cell.weight
         self.u *= self.factor[layout.group]
-        n, *higher = tables.sizes[:, :-1]
-        higher = higher if higher[0].any() else [n] * len(higher)
-        self.powers = np.array([n, by_cell.weight[:, 0], *higher]).T
+
+        n, *higher_powers = tables.sizes[:, :-1]
+        if not higher_powers[0].any():
+            # There were no weights, so every power of them is 1.
+            higher_powers = [n] * len(higher_powers)
+        self.powers = np.array([n, by_cell.weight[:, 0], *higher_powers]).T
 
     def by_group(self, by_cell: Array) -> Array:
         return sum_by(by_cell, self._layout.group, len(self._layout.scale))
 
-    def combined(self, by_own: Array, power: int = 1) -> Array:
-        """Return the pools' sums of cᵖᵒʷᵉʳ times something of their own estimates."""
+    def _by_component(self, by_cell: Array) -> Array:
+        return self.components.sum(self.by_group(by_cell))
+
+    def combined(self, by_component: Array, power: int = 1) -> Array:
+        """Return each pool's Σ cᵖᵒʷᵉʳ·(a component's entry). The power 0 gives plain sums."""
         if self._coefficients is None:
-            return by_own
-        return self.pools.sum((by_own.T * self._coefficients**power).T)
+            return by_component
+        return self.pools.sum((by_component.T * self._coefficients**power).T)
 
     @cached_property
     def component_powers(self) -> Array:
-        return self.components.sum(self.by_group(self.powers))
+        return self._by_component(self.powers)
 
     def rarer(self) -> Array:
         """Return how many observations have a proportion's rarer outcome; else NaN."""
         if not len(self._tables.counted):
             return np.full((self.pools.size, 1), np.nan)
-        by_cell = self.scores.sums(self._tables.counted, self._owner)
-        n, ones = (self.pools.sum(self.by_group(a)) for a in by_cell)
+        by_cell = self.scores.sums(self._tables.counted, self._component_of_cell)
+        n = self.pools.sum(self.by_group(by_cell.weight))
+        ones = self.pools.sum(self.by_group(by_cell.first))
         return np.minimum(ones, n - ones)
 
-    @cached_property
-    def squares(self) -> Array | None:
-        """Return Σu² by cell, if the tally gives it without another pass."""
-        scores, table = self.scores, self._tables.squared
-        if not (isinstance(scores, Indicators) and len(table)):
-            return None
-        (plain, once), (_, twice) = (scores.sums(table, self._owner, k) for k in (1, 2))
-        centre, factor = self.centre[self._owner], self.factor[self._layout.group]
-        return (twice - 2 * centre * once + centre**2 * plain) * factor**2
+    @property
+    def has_products(self) -> bool:
+        """Say if the tally gives `products`, so that they need no pass."""
+        return len(self._tables.squared) > 0
+
+    def products(self, j: Array, k: Array) -> Array:
+        """Return the (cells, pairs) Σu·u′, for the variables j with the variables k."""
+        assert isinstance(self.scores, Indicators)
+        table, component = self._tables.squared, self._component_of_cell
+        sums = self.scores.centred_products(table, component, self.centre, j, k)
+        return sums * self.factor[self._layout.group] ** 2
 
 
 class Column(NamedTuple):
@@ -115,16 +128,59 @@ class Column(NamedTuple):
     j: int
 
 
+# Two columns, or one column three times. A cube is only asked for with its square.
 Product: TypeAlias = tuple[Column, ...]
 
 
-class _Scaling(NamedTuple):
-    """Some variables of one `Scores`, and by group their (z − centre)·factor."""
+class _Linearised(NamedTuple):
+    """Some variables of one `Scores`, with what turns them into u, by group."""
 
     scores: Scores
     wanted: Array
     centres: Array
     factor: Array
+    simple: bool
+
+    @classmethod
+    def of(cls, totals: Totals, wanted: Array, simple: bool) -> _Linearised:
+        components = totals.components
+        centre, factor = totals.centre, totals.factor[:, 0]
+        if simple:
+            # The variance of a mean of n draws is Σw·(z − mean)²/Σw over n − 1. With that
+            # of a design written as Σu², u is √w·(z − mean)/Σw times √(Σw/(n − 1)).
+            weight, n = totals.weight, totals.component_powers[:, :1]
+            to_mean = totals.scale / weight if totals.scores.total else 1
+            centre = np.nan_to_num(totals.value * to_mean)
+            factor = factor * components.to_groups(np.sqrt(weight / (n - 1)))[:, 0]
+        centres = np.ascontiguousarray(components.to_groups(centre[:, wanted]).T)
+        return cls(totals.scores, wanted, centres, factor, simple)
+
+    def by_row(self, batch: Batch, layout: Layout) -> Iterator[Array]:
+        """Yield each variable's u, for one observation of each row."""
+        scores = self.scores
+        _, weight = layout.weights(batch, scores.weighting)
+        factor = batch.of(self.factor)
+        if weight is not None:
+            factor = (np.sqrt(weight) if self.simple else weight) * factor
+        outside = None if scores.domain is None else ~scores.domain(batch)
+        variables = scores.variables(seen_by(scores, batch), self.wanted)
+        for centre, z in zip(self.centres, variables, strict=True):
+            u = np.broadcast_to(z - batch.of(centre), len(batch)) * factor
+            if outside is not None:
+                u[outside] = 0
+            yield u
+
+
+class _Step(NamedTuple):
+    """The work on one column's u. A step's number stands for that column."""
+
+    # The `_Linearised` whose next variable it is, and whether that is its last.
+    source: int
+    is_last: bool
+    # The products that can now be made: the steps of their factors, and their places.
+    products: list[tuple[tuple[int, ...], int]]
+    # The columns that no later product needs.
+    finished: list[int]
 
 
 def row_sums(
@@ -138,47 +194,63 @@ def row_sums(
     products = list(dict.fromkeys(products))
     if not products:
         return {}
-    n_cells = len(layout.group)
-    rows.reserve(n_cells * len(products) * SLOT_BYTES)
+    shape = len(products), len(layout.group)
+    rows.reserve(PRODUCT_BYTES * shape[0] * shape[1])
     used: dict[Totals, list[int]] = {}
-    for totals, j in dict.fromkeys(column for each in products for column in each):
+    for totals, j in dict.fromkeys(
+        column for product in products for column in product
+    ):
         used.setdefault(totals, []).append(j)
-    columns = [Column(totals, j) for totals, own in used.items() for j in sorted(own)]
-    place = {column: index for index, column in enumerate(columns)}
-    terms = [tuple(place[column] for column in each) for each in products]
-    scalings = [_scaling(t, np.sort(own), simple) for t, own in used.items()]
+    sources = [_Linearised.of(t, np.sort(wanted), simple) for t, wanted in used.items()]
+    steps = _steps(used, products)
 
     def add(sums: Array, batch: Batch) -> None:
-        u = []
-        for scores, wanted, centres, factor in scalings:
-            _, each = layout.weights(batch, scores.weighting)
-            weight = 1.0 if each is None else np.sqrt(each) if simple else each
-            outside = None if scores.domain is None else ~scores.domain(batch)
-            scaled = weight * batch.of(factor)
-            variables = scores.variables(seen_by(scores, batch), wanted)
-            for centre, z in zip(centres, variables, strict=True):
-                u.append(np.broadcast_to(z - batch.of(centre), len(batch)) * scaled)
-                if outside is not None:
-                    u[-1][outside] = 0
-        adder, last = Adder(layout.cell_of(batch)), (terms[0][:1], u[terms[0][0]])
-        for totals, term in zip(sums, terms, strict=True):
-            # A cube comes right after its square.
-            head = last[1] if term[:-1] == last[0] else u[term[0]]
-            for index in () if term[:-1] == last[0] else term[1:-1]:
-                head = head * u[index]
-            last = term, head * u[term[-1]]
-            adder.add(totals, last[1], batch.counts)
+        adder = Adder(layout.cell_of(batch))
+        variables = {
+            i: source.by_row(batch, layout) for i, source in enumerate(sources)
+        }
+        u: dict[int, Array] = {}
+        for number, step in enumerate(steps):
+            u[number] = next(variables[step.source])
+            if step.is_last:
+                del variables[step.source]
+            for factors, place in step.products:
+                if len(factors) == 2:
+                    product = u[factors[0]] * u[factors[1]]
+                else:
+                    # A cube comes right after its square.
+                    product = product * u[number]
+                adder.add(sums[place], product, batch.counts)
+            for finished in step.finished:
+                del u[finished]
 
-    found = rows.fold(Fold(lambda: np.zeros((len(terms), n_cells)), add))
-    return dict(zip(products, found, strict=True))
+    # Each column is held until its last product, and each source until its last column.
+    most_held = max(accumulate(1 - len(step.finished) for step in steps))
+    most_held += 1 + 2 * sum(len(wanted) > 1 for wanted in used.values())
+    fold = in_slices(
+        Fold(lambda: np.zeros(shape), add), 8 * most_held, rows.context.budget
+    )
+    return dict(zip(products, rows.fold(fold), strict=True))
 
 
-def _scaling(totals: Totals, wanted: Array, simple: bool) -> _Scaling:
-    centre, factor, own = totals.centre, totals.factor[:, 0], totals.components
-    if simple:
-        weight, n = totals.weight, totals.component_powers[:, :1]
-        per_weight = totals.scale / weight if totals.scores.total else 1
-        centre = np.nan_to_num(totals.value * per_weight)
-        factor = factor * own.to_groups(np.sqrt(weight / (n - 1)))[:, 0]
-    centres = np.ascontiguousarray(own.to_groups(centre[:, wanted]).T)
-    return _Scaling(totals.scores, wanted, centres, factor)
+def _steps(used: dict[Totals, list[int]], products: Sequence[Product]) -> list[_Step]:
+    """Order the work so that few columns are held at once.
+
+    The scores take turns to give a column, since curves are mostly paired point by point.
+    """
+    in_order = sorted(
+        (rank, source, rank == len(wanted) - 1, Column(totals, j))
+        for source, (totals, wanted) in enumerate(used.items())
+        for rank, j in enumerate(sorted(wanted))
+    )
+    steps = [_Step(source, is_last, [], []) for _, source, is_last, _ in in_order]
+    step_of = {column: number for number, (*_, column) in enumerate(in_order)}
+    last_use = list(range(len(steps)))
+    for place, product in enumerate(products):
+        factors = tuple(sorted(step_of[column] for column in product))
+        steps[factors[-1]].products.append((factors, place))
+        last_use[factors[0]] = max(last_use[factors[0]], factors[-1])
+    for number, step in enumerate(steps):
+        step.products.sort()
+        steps[last_use[number]].finished.append(number)
+    return steps

@@ -100,7 +100,7 @@ class Data:
 
     async def means(self, y: Variate, *terms: Term) -> Array:
         """Return each term's weighted mean over the domain of y, as (terms, groups)."""
-        values = Values(lambda b: [t(b) for t in terms], len(terms), domain=y.domain)
+        values = Values.of_terms(terms, domain=y.domain)
         weight, sums = await self.sums(y, values)
         return (sums / weight).T
 
