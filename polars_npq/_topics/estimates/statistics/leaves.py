@@ -14,6 +14,7 @@ from polars_npq._base.types import Array
 from polars_npq._ecdf.definitions import QuantileMethod
 from polars_npq._ecdf.mass import TOLERANCE
 from polars_npq._rows.caveats import Caveats
+from polars_npq._rows.rows import Batch
 from polars_npq._topics.estimates.statistics.data import Data, known_cuts
 from polars_npq._topics.estimates.statistics.estimators import (
     Cases,
@@ -46,9 +47,14 @@ _MOST_EXPANDED = 3
 class Mean(Leaf):
     async def fit(self, data: Data) -> Estimator:
         y = self.y
-        # Only 0 and 1 are their own squares.
-        general = await data.anywhere(y, lambda b: abs(y(b) * y(b) - y(b)) > 0)
-        return MeanEstimator(y, y, binary=~general)
+
+        def is_neither_0_nor_1(batch: Batch) -> Array:
+            # Only those two are their own squares. A missing value gives False too.
+            values = y(batch)
+            return abs(values * values - values) > 0
+
+        binary = ~await data.anywhere(y, is_neither_0_nor_1)
+        return MeanEstimator(y, term=y, binary=binary)
 
 
 @dataclass(frozen=True)
@@ -56,7 +62,7 @@ class Total(Leaf):
     is_total: ClassVar[bool] = True
 
     async def fit(self, data: Data) -> Estimator:
-        return MeanEstimator(self.y, self.y, estimand="total")
+        return MeanEstimator(self.y, term=self.y, estimand="total")
 
 
 @dataclass(frozen=True)
@@ -67,7 +73,11 @@ class Count(Leaf):
 
     async def fit(self, data: Data) -> Estimator:
         return MeanEstimator(
-            self.y, lambda b: np.ones(len(b)), estimand="total", least=0, varies=False
+            self.y,
+            lambda batch: np.ones(len(batch)),
+            estimand="total",
+            least=0,
+            varies=False,
         )
 
 
@@ -106,16 +116,24 @@ class Category(Leaf):
 def simplified(node: Node) -> Node:
     """Return a total over its own count as the mean, which may be a proportion."""
     match node:
-        # A randomized total is its own kind of mean, times the count.
-        case Operation("/", Operation("*", Mean() as mean, Count() as n), d) if n == d:
-            return mean
-        case Operation("/", Total() as total, Count(y)) if total == Total(y):
-            return Mean(y)
-        case Operation("/", Operation("*", a, b), Count(y)) if Total(y) in (a, b):
-            factor = b if a == Total(y) else a
-            if isinstance(factor, Number):
-                return Operation("*", factor, Mean(y))
+        case Operation("/", numerator, Count(y)):
+            return _per_head(numerator, y) or node
     return node
+
+
+def _per_head(numerator: Node, y: Variate) -> Node | None:
+    """Return a numerator over the count of y, in terms of the mean; None if it cannot be."""
+    if numerator == Total(y):
+        return Mean(y)
+    match numerator:
+        # A randomized total is its own kind of mean, times the count.
+        case Operation("*", Mean() as mean, count) if count == Count(y):
+            return mean
+        case Operation("*", Number() as factor, total) if total == Total(y):
+            return Operation("*", factor, Mean(y))
+        case Operation("*", total, Number() as factor) if total == Total(y):
+            return Operation("*", factor, Mean(y))
+    return None
 
 
 @dataclass(frozen=True)
@@ -136,10 +154,12 @@ async def _quantile(
 ) -> QuantileEstimator:
     # The scores are those of the inverse of F, whatever the method.
     methods: list[QuantileMethod] = [method, "inverted_cdf"]
-    found = await together(
+    answers = await together(
         data.quantiles(y, np.atleast_1d(p), m) for m in dict.fromkeys(methods)
     )
-    return QuantileEstimator(y, p, found[-1], exact, value=found[0].quantile)
+    by_method = answers[0]
+    by_inverse = answers[-1]
+    return QuantileEstimator(y, p, by_inverse, exact, value=by_method.quantile)
 
 
 @dataclass(frozen=True)
@@ -154,22 +174,26 @@ class QuantileAt(LeafAt):
     async def fit(self, data: Data) -> Estimator:
         p = await self.argument(data)
         outside = (p <= 0) | (p >= 1)
-        found = await _quantile(
+        estimator = await _quantile(
             data, self.y, np.where(outside, np.nan, p), self.method, exact=False
         )
-        return replace(found, caveats=Caveats({_NO_SHARE: outside[:, 0]}))
+        return replace(estimator, caveats=Caveats({_NO_SHARE: outside[:, 0]}))
 
     async def moved(
         self, estimator: Estimator, cases: Cases, position: Array, at: Array
     ) -> Array:
         # Its own error moves the share too, and so the steps of F⁻¹ are followed once.
         assert isinstance(estimator, QuantileEstimator) and estimator.value is not None
-        shares, value = at + estimator.shift(cases, position), cases.of(estimator.value)
-        found = (await cases.data.quantiles(self.y, shares, group=cases.group)).quantile
-        found = np.where(shares < 0, -np.inf, np.where(shares > 1, np.inf, found))
-        return np.where(
-            ((position == 0) & (at == at[:, :1])) | np.isnan(value), value, found
+        shares = at + estimator.shift(cases, position)
+        quantiles = await cases.data.quantiles(self.y, shares, group=cases.group)
+        # A share beyond 0 or 1 leaves the quantile open on that side.
+        values = np.select(
+            [shares < 0, shares > 1], [-np.inf, np.inf], quantiles.quantile
         )
+        # The estimate itself is by the user's method.
+        estimate = cases.of(estimator.value)
+        unmoved = (position == 0) & (at == at[:, :1])
+        return np.where(unmoved | np.isnan(estimate), estimate, values)
 
     async def has_steps(self, cases: Cases, values: Array, at: Array) -> Array:
         return await meets_a_heap(self.y, cases, at)
@@ -213,7 +237,9 @@ class PovertyGap(LeafAt):
     negative: ClassVar[Sign] = "never"
 
     async def fit(self, data: Data) -> Estimator:
-        y, power, at = self.y, self.power, (await self.argument(data))[:, 0]
+        y = self.y
+        power = self.power
+        at = (await self.argument(data))[:, 0]
         line = np.where(at > 0, at, np.nan)
         return MeanEstimator(
             y,
@@ -224,14 +250,18 @@ class PovertyGap(LeafAt):
 
     async def given(self, data: Data, group: Array, at: Array) -> Array:
         if self.power % 1 or self.power > _MOST_EXPANDED:
-            found = await super().given(data, group, at)
+            gaps = await super().given(data, group, at)
         else:
-            power, cuts = int(self.power), known_cuts(at, strict=True)
-            means = await data.moments_up_to(self.y, group, cuts, power)
-            found = np.sum(
-                [comb(power, k) * m / (-at) ** k for k, m in enumerate(means)], axis=0
-            )
-        return np.where(at <= 0, 0, found + 0 * np.sign(at))
+            # By the binomial theorem, (1 − y/line)ᵖ = Σ C(p, k)·yᵏ/(−line)ᵏ.
+            power = int(self.power)
+            cuts = known_cuts(at, strict=True)
+            moments = await data.moments_up_to(self.y, group, cuts, power)
+            terms = [
+                comb(power, k) * mean / (-at) ** k for k, mean in enumerate(moments)
+            ]
+            gaps = np.sum(terms, axis=0)
+        # A line that falls to 0 leaves nobody poor.
+        return np.select([at <= 0, np.isnan(at)], [0, np.nan], gaps)
 
     async def has_steps(self, cases: Cases, values: Array, at: Array) -> Array:
         return np.zeros(len(values), dtype=bool)

@@ -75,14 +75,19 @@ class CaseGrid:
     """
 
     def __init__(self, group: Array, n_groups: int, *, compact: bool = False) -> None:
-        self.n_groups, self.place = n_groups, None
+        self.n_groups = n_groups
+        self.place: Array | None = None
         if compact and len(used := np.unique(group)) < n_groups:
-            self.n_groups, self.place = max(len(used), 1), np.full(n_groups, -1)
+            self.n_groups = max(len(used), 1)
+            self.place = np.full(n_groups, -1)
             self.place[used] = np.arange(len(used))
             group = self.place[group]
+        self._group = group
+        # Each case's place among those of its group.
         order = np.argsort(group, kind="stable")
-        self._group, self._slot = group, np.empty_like(order)
+        self._slot = np.empty_like(order)
         self._slot[order] = Segments(group[order]).position()
+        # The most cases that one group has.
         self.width = int(self._slot.max(initial=0)) + 1
 
     def by_group(self, by_case: Array) -> Array:
@@ -92,4 +97,5 @@ class CaseGrid:
         return laid.reshape(self.n_groups, -1)
 
     def by_case(self, by_group: Array) -> Array:
+        """Undo `by_group`."""
         return by_group.reshape(self.n_groups, self.width, -1)[self._group, self._slot]
