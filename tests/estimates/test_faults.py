@@ -49,7 +49,7 @@ def estimate(statistic, frame=FRAME, **options):
     ("call", "error", "message"),
     [
         (lambda: npq.estimate({}), ValueError, "at least one entry"),
-        (lambda: npq.estimate(Y.mean()), TypeError, "must map labels to Statistics"),
+        (lambda: npq.estimate({Y.mean()}), TypeError, "a dictionary from labels"),
         (lambda: npq.estimate({1: Y.mean()}), TypeError, "text labels; got 1"),
         (lambda: estimate(pl.col("y").mean()), TypeError, "polars expression.*npq.of"),
         (lambda: estimate(Y), TypeError, "got the Variable.*median"),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -18,7 +18,7 @@ from polars_npq._engine.spec.survey import Survey
 from polars_npq._topics.estimates import specs
 from polars_npq._topics.estimates.binding.arguments import Arguments, Selected
 from polars_npq._topics.estimates.combining import IntervalKind
-from polars_npq._topics.estimates.language.statistic import Statistic
+from polars_npq._topics.estimates.language.statistic import Statistics
 
 # The Statistics name their own columns, so these methods are called on none.
 _NO_COLUMN = pl.lit(None)
@@ -28,7 +28,7 @@ SpecOf: TypeAlias = Callable[[Arguments, Selected], Spec]
 
 @refusing_frame_arguments
 def estimate(
-    statistics: Mapping[str, Statistic],
+    statistics: Statistics,
     *,
     weights: Column | None = None,
     counts: Column | None = None,
@@ -71,7 +71,7 @@ def estimate(
 
 @refusing_frame_arguments
 def compare(
-    statistics: Mapping[str, Statistic],
+    statistics: Statistics,
     sample: Column,
     *,
     reference: Any = None,
@@ -137,7 +137,7 @@ def _expression(arguments: Arguments, spec_of: SpecOf) -> pl.Expr:
 class EstimateFrame(FrameBase[FrameT]):
     def estimate(
         self,
-        statistics: Mapping[str, Statistic],
+        statistics: Statistics,
         *,
         weights: Column | None = None,
         survey: Survey | None = None,
@@ -156,8 +156,9 @@ class EstimateFrame(FrameBase[FrameT]):
         Parameters
         ----------
         statistics
-            Maps each row's label to a Statistic, such as `npq.of("income").median()`.
-            The rows keep this order. The Statistics share their passes over the data.
+            A Statistic, such as `npq.of("income").median()`, or a list of them. Each row
+            is labelled with its Statistic's `alias` or short name. A dictionary gives the
+            labels itself. The rows keep this order, and share their passes over the data.
         weights
             Fixed sampling weights. Each group is then a sample of independent rows.
         survey
@@ -237,7 +238,7 @@ class EstimateFrame(FrameBase[FrameT]):
 
     def compare(
         self,
-        statistics: Mapping[str, Statistic],
+        statistics: Statistics,
         sample: Column,
         *,
         reference: Any = None,
@@ -262,7 +263,7 @@ class EstimateFrame(FrameBase[FrameT]):
         Parameters
         ----------
         statistics
-            Maps labels to Statistics, as in `estimate`. Each is worked out within each
+            One or more Statistics, as in `estimate`. Each is worked out within each
             sample, and so is any threshold in it.
         sample
             The column whose labels make the samples, such as years or sexes.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import TypeAlias
@@ -15,7 +15,10 @@ from polars_npq._engine.spec.survey import Survey
 from polars_npq._topics.estimates.combining import IntervalKind
 from polars_npq._topics.estimates.language.completion import completed
 from polars_npq._topics.estimates.language.formulas import Formula
-from polars_npq._topics.estimates.language.statistic import Statistic, formulas_of
+from polars_npq._topics.estimates.language.statistic import (
+    Statistics,
+    formulas_of,
+)
 
 # For each of the arguments' `selectors`: the names of the columns that it picks.
 Selected: TypeAlias = Sequence[Sequence[str]]
@@ -31,7 +34,7 @@ _KEEP_GROUPS_APART = {
 class Arguments:
     """As the user gave them. An expression has no `survey`, `where` or `by`."""
 
-    statistics: Mapping[str, Statistic]
+    statistics: Statistics
     weights: Column | None
     counts: Column | None
     confidence: float

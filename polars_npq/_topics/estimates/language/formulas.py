@@ -30,16 +30,19 @@ class VariableSpec:
         return replace(self, conditions=(*self.conditions, condition))
 
     def reads_as(self, other: VariableSpec) -> bool:
+        """Say if one input can serve both."""
         return same(self.y, other.y) and self.same_rows_as(other)
 
     def same_rows_as(self, other: VariableSpec) -> bool:
-        own, others = self.conditions, other.conditions
-        return len(own) == len(others) and all(map(same, own, others))
+        if len(self.conditions) != len(other.conditions):
+            return False
+        return all(map(same, self.conditions, other.conditions))
 
     def expr(self, conditions: Sequence[pl.Expr], *, counted: bool) -> pl.Expr:
         """Return the values under further conditions. If only `counted`, any dtype will do."""
         y = countable(self.y) if counted else self.y
-        if not (conditions := (*self.conditions, *conditions)):
+        conditions = [*self.conditions, *conditions]
+        if not conditions:
             return y
         y, *conditions = aligned([y, *conditions])
         return pl.when(all_of(conditions)).then(y)
@@ -65,15 +68,14 @@ class Randomized:
     design: Design
     sample: pl.Expr | None
     of: VariableSpec
-    # Those, with the rows of samples that the estimate has no use for.
+    # The same, with the arms that the estimate has no use for. They count in `count`.
     everyone: VariableSpec
 
     def where(self, condition: pl.Expr) -> Randomized:
         of = self.of.where(condition)
-        alike = self.everyone is self.of
-        return replace(
-            self, of=of, everyone=of if alike else self.everyone.where(condition)
-        )
+        if self.everyone is self.of:
+            return replace(self, of=of, everyone=of)
+        return replace(self, of=of, everyone=self.everyone.where(condition))
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias
 
 import polars as pl
 
@@ -12,6 +12,17 @@ from polars_npq._base import checks
 from polars_npq._topics.estimates.language.formulas import (
     Formula,
     Points,
+)
+from polars_npq._topics.estimates.language.wording import (
+    CALL,
+    NEGATION,
+    POWER,
+    PRODUCT,
+    SUM,
+    Call,
+    Wording,
+    filled,
+    wording_of,
 )
 from polars_npq._topics.estimates.statistics.functions import (
     Exponential,
@@ -24,20 +35,16 @@ from polars_npq._topics.estimates.statistics.nodes import (
     Symbol,
 )
 
-# How tightly each kind of text binds, for its brackets.
-_TIGHTNESS = {"+": 0, "-": 0, "*": 1, "/": 1}
-_NEGATION, _POWER, _CALL = 2, 3, 4
+_TIGHTNESS = {"+": SUM, "-": SUM, "*": PRODUCT, "/": PRODUCT}
 # Statistics are worked out by recursion, and each level takes a few of Python's 1,000.
 _MOST_DEPTH = 120
-# A formula that uses its own result twice doubles its text, so a longer one is cut.
-_MOST_CHARACTERS = 20_000
 _EXAMPLE = 'npq.of("income").median()'
 
 
 class Immutable:
     """Prints as it was written, and is never mistaken for a value or an expression."""
 
-    _text: str
+    _wording: Wording
     _advice = ", which only estimate and compare take, as in {'median': y.median()}"
     # Makes numpy's numbers leave arithmetic to our own reflected operators.
     __array_ufunc__ = None
@@ -49,7 +56,7 @@ class Immutable:
         )
 
     def __repr__(self) -> str:
-        return self._text
+        return self._wording.code
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise AttributeError(f"a {type(self).__name__} cannot be changed")
@@ -101,7 +108,6 @@ class Statistic(Immutable):
     """
 
     _formula: Formula
-    _tightness: int
 
     def __add__(self, other: Statistic | float) -> Statistic:
         return _joined("+", self, other)
@@ -128,7 +134,8 @@ class Statistic(Immutable):
         return _joined("/", other, self)
 
     def __neg__(self) -> Statistic:
-        return statistic_of((0 - self)._formula, f"-{_shown(self, _POWER)}", _NEGATION)
+        wording = filled("-{}", self._wording.at_least(POWER), tightness=NEGATION)
+        return statistic_of((0 - self)._formula, wording)
 
     def __pow__(self, exponent: float) -> Statistic:
         if isinstance(exponent, Statistic):
@@ -139,10 +146,12 @@ class Statistic(Immutable):
         formula = Formula(Power, (self._formula, abs(number)))
         if number < 0:
             formula = Formula(Operation, ("/", Number(1), formula))
-        return statistic_of(formula, f"{_shown(self, _CALL)} ** {exponent}", _POWER)
+        base = self._wording.at_least(CALL)
+        wording = filled("{} ** {}", base, wording_of(exponent), tightness=POWER)
+        return statistic_of(formula, wording)
 
-    def _called(self, call: str, formula: Formula) -> Statistic:
-        return statistic_of(formula, f"{_shown(self, _CALL)}.{call}")
+    def _called(self, method: str, formula: Formula) -> Statistic:
+        return statistic_of(formula, Call(method).on(self._wording))
 
     def log(self) -> Statistic:
         """Return the natural logarithm. That of zero or less is null, with a warning.
@@ -158,7 +167,7 @@ class Statistic(Immutable):
         >>> pl.DataFrame({"y": range(20, 80)}).npq.estimate(index)["estimate"].round(3).item()
         0.069
         """
-        return self._called("log()", Formula(Logarithm, (self._formula,)))
+        return self._called("log", Formula(Logarithm, (self._formula,)))
 
     def exp(self) -> Statistic:
         """Return the exponential.
@@ -173,7 +182,7 @@ class Statistic(Immutable):
         >>> pl.DataFrame({"y": [1, 10, 100]}).npq.estimate(geometric)["estimate"].round(6).item()
         10.0
         """
-        return self._called("exp()", Formula(Exponential, (self._formula,)))
+        return self._called("exp", Formula(Exponential, (self._formula,)))
 
     def sqrt(self) -> Statistic:
         """Return the square root. That of a negative number is null, with a warning.
@@ -188,7 +197,7 @@ class Statistic(Immutable):
         >>> pl.DataFrame({"y": [1, 7]}).npq.estimate(root)["estimate"].item()
         5.0
         """
-        return self._called("sqrt()", Formula(Power, (self._formula, 0.5)))
+        return self._called("sqrt", Formula(Power, (self._formula, 0.5)))
 
     def over(self, *keys: str) -> Statistic:
         """Return the Statistic of all the rows that share some keys with the group.
@@ -215,28 +224,58 @@ class Statistic(Immutable):
         >>> df.npq.estimate(poor, by="region").select("region", "estimate", "n").rows()
         [('a', 0.3, 50), ('b', 0.3, 50)]
         """
-        names = [
-            k for key in keys for k in (key if isinstance(key, list | tuple) else [key])
-        ]
-        for name in names:
-            if not isinstance(name, str):
-                raise TypeError(f"over takes the names of keys, as text; got {name!r}")
+        names = _key_names(keys)
+        call = Call("over", *names)
         for inner in self._formula.walk():
             if inner.over is not None and not inner.over <= set(names):
                 raise ValueError(
-                    f"over({', '.join(map(repr, names))}) pools groups in which {self} has "
-                    "several values; an inner over may have only keys of the outer one"
+                    f"{call} pools groups in which {self} has several values; an inner "
+                    "over may have only keys of the outer one"
                 )
         formula = self._formula
-        formula = (
-            formula
-            if formula.over is not None
-            else replace(formula, over=frozenset(names))
+        # What is pooled already is the same in every group of the new, narrower pools.
+        if formula.over is None:
+            formula = replace(formula, over=frozenset(names))
+        wording = filled(
+            "{}.{}", self._wording.at_least(CALL), Wording(f"{call}", f"{call}")
         )
-        return self._called(f"over({', '.join(map(repr, names))})", formula)
+        return statistic_of(formula, wording)
+
+    def alias(self, name: str) -> Statistic:
+        """Return the Statistic under a name, which labels it where no dictionary does.
+
+        Without one it has a short name, such as `median(income)`.
+
+        See Also
+        --------
+        estimate : Takes a Statistic, a list of them, or a dictionary.
+
+        Examples
+        --------
+        >>> y = npq.of("income")
+        >>> report = [y.median(), (y.quantile(0.9) / y.quantile(0.1)).alias("P90/P10")]
+        >>> npq.datasets.engel().npq.estimate(report)["statistic"].to_list()
+        ['median(income)', 'P90/P10']
+        """
+        if not isinstance(name, str):
+            raise TypeError(f"alias takes a name, as text; got {name!r}")
+        code = Call("alias", name).on(self._wording).code
+        return statistic_of(self._formula, Wording(code, name))
 
 
-def statistic_of(formula: Formula, text: str, tightness: int = _CALL) -> Statistic:
+def _key_names(keys: Sequence[Any]) -> list[str]:
+    """Check the arguments of `over`, which may also come as a list."""
+    names: list[Any] = []
+    for key in keys:
+        names += key if isinstance(key, list | tuple) else [key]
+    for name in names:
+        if not isinstance(name, str):
+            raise TypeError(f"over takes the names of keys, as text; got {name!r}")
+    return names
+
+
+def statistic_of(formula: Formula, wording: Wording) -> Statistic:
+    """Check a formula, and make the Statistic that holds it."""
     if formula.depth > _MOST_DEPTH:
         raise ValueError(
             f"a Statistic may nest at most {_MOST_DEPTH} operations; add up a long list "
@@ -249,17 +288,9 @@ def statistic_of(formula: Formula, text: str, tightness: int = _CALL) -> Statist
                 f"curves combine only on the same points; got {list(listed[0] or ())} and "
                 f"{list(other or ())}"
             )
-    if len(text) > _MOST_CHARACTERS:
-        kept = _MOST_CHARACTERS // 4
-        text = f"{text[:kept]} ... {text[-kept:]}"
-    made = object.__new__(Statistic)
-    vars(made).update(_formula=formula, _text=text, _tightness=tightness)
-    return made
-
-
-def _shown(operand: Any, least: int) -> str:
-    loose = isinstance(operand, Statistic) and operand._tightness < least
-    return f"({operand})" if loose else str(operand)
+    statistic = object.__new__(Statistic)
+    vars(statistic).update(_formula=formula, _wording=wording)
+    return statistic
 
 
 def _joined(symbol: Symbol, left: Any, right: Any) -> Statistic:
@@ -275,8 +306,14 @@ def _joined(symbol: Symbol, left: Any, right: Any) -> Statistic:
                 f"{mistaken(operand)}"
             )
     tightness = _TIGHTNESS[symbol]
-    text = f"{_shown(left, tightness)} {symbol} {_shown(right, tightness + 1)}"
-    return statistic_of(Formula(Operation, (symbol, *operands)), text, tightness)
+    # Equals bind to the left, so a − (b − c) needs its brackets and (a − b) − c does not.
+    wording = filled(
+        f"{{}} {symbol} {{}}",
+        wording_of(left).at_least(tightness),
+        wording_of(right).at_least(tightness + 1),
+        tightness=tightness,
+    )
+    return statistic_of(Formula(Operation, (symbol, *operands)), wording)
 
 
 def mistaken(value: Any) -> str:
@@ -288,22 +325,48 @@ def mistaken(value: Any) -> str:
     return repr(value)
 
 
+# The argument `statistics`. Outside a dictionary, each is labelled with its own name.
+Statistics: TypeAlias = Statistic | Sequence[Statistic] | Mapping[str, Statistic]
+
+
 def formulas_of(statistics: Any) -> dict[str, Formula]:
-    """Check the argument `statistics`."""
-    example = f'as in {{"median": {_EXAMPLE}}}'
+    """Check the argument `statistics`, and return each label's formula."""
+    if isinstance(statistics, Statistic):
+        statistics = [statistics]
+    if isinstance(statistics, list | tuple):
+        statistics = _by_name(statistics)
     if not isinstance(statistics, Mapping):
         raise TypeError(
-            f"statistics must map labels to Statistics, {example}; got {statistics!r}"
+            f"statistics must be a Statistic, such as {_EXAMPLE}, a list of them, or a "
+            f"dictionary from labels to them; got {mistaken(statistics)}"
         )
     if not statistics:
         raise ValueError(
-            f"statistics must have at least one entry, {example}; got none"
+            f"statistics must have at least one entry, such as {_EXAMPLE}; got none"
         )
     for label, statistic in statistics.items():
         if not isinstance(label, str):
             raise TypeError(f"statistics must have text labels; got {label!r}")
-        if not isinstance(statistic, Statistic):
-            raise TypeError(
-                f"statistics[{label!r}] must be a Statistic; got {mistaken(statistic)}"
-            )
+        _check_entry(label, statistic)
     return {label: statistic._formula for label, statistic in statistics.items()}
+
+
+def _by_name(statistics: Sequence[Any]) -> dict[str, Statistic]:
+    named: dict[str, Statistic] = {}
+    for place, statistic in enumerate(statistics):
+        _check_entry(place, statistic)
+        name = statistic._wording.name
+        if name in named:
+            raise ValueError(
+                f"two Statistics have the name {name!r}: {named[name]} and {statistic}; "
+                "give one of them another with .alias(...)"
+            )
+        named[name] = statistic
+    return named
+
+
+def _check_entry(key: str | int, statistic: Any) -> None:
+    if not isinstance(statistic, Statistic):
+        raise TypeError(
+            f"statistics[{key!r}] must be a Statistic; got {mistaken(statistic)}"
+        )

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from polars_npq._base import checks
@@ -19,17 +18,21 @@ from polars_npq._topics.estimates.language.conditions import has_value, is_none_
 from polars_npq._topics.estimates.language.formulas import (
     Categories,
     Formula,
-    Points,
     Randomized,
-    Threshold,
     VariableSpec,
+)
+from polars_npq._topics.estimates.language.points import (
+    curve,
+    poverty_line,
+    share_cuts,
+    threshold,
 )
 from polars_npq._topics.estimates.language.statistic import (
     Immutable,
     Statistic,
-    mistaken,
     statistic_of,
 )
+from polars_npq._topics.estimates.language.wording import Call, Wording, column_wording
 from polars_npq._topics.estimates.randomized.leaves import (
     RANDOMIZED,
     RandomizedCategory,
@@ -42,43 +45,17 @@ from polars_npq._topics.estimates.statistics import (
 )
 from polars_npq._topics.estimates.statistics.nodes import (
     Leaf,
-    Number,
 )
 
+# The leaf that stands in for each one whose rows another column may rank.
 _RANKED: dict[type[Leaf], type[Leaf]] = {
     inequality.Share: concentration.RankedShare,
     inequality.Gini: concentration.RankedGini,
 }
 
 
-def _is_list(value: Any) -> bool:
-    return isinstance(value, list | tuple | range | pl.Series) or np.ndim(value) > 0
-
-
-def _curve(argument: str, value: Any, checked: Callable[[Any], Any]) -> tuple[Any, str]:
-    """Return a checked argument, or the `Points` of a list of them, and its text."""
-    if isinstance(value, Statistic | pl.Expr) or not _is_list(value):
-        return checked(value), repr(value) if isinstance(value, str) else str(value)
-    items = checks.listed(argument, value)
-    for item in items:
-        if isinstance(item, Statistic):
-            raise TypeError(
-                f"a list as {argument} must have plain values; give each Statistic, such as "
-                f"{item}, a label of its own"
-            )
-    values = tuple(map(checked, items))
-    if all(isinstance(item, str) for item in items):
-        return Points(values, tuple(items)), repr(items)
-    if any(isinstance(item, str) for item in items):
-        raise TypeError(
-            f"{argument} must list numbers or categories, not both; got {items!r}"
-        )
-    numbers = tuple(map(float, items))
-    return Points(values, numbers), repr(list(numbers))
-
-
-def _column(argument: str, value: Any) -> tuple[pl.Expr, str]:
-    """Return one column's expression, and its text."""
+def _column(argument: str, value: Any) -> tuple[pl.Expr, Wording]:
+    """Return one column's expression, and its words."""
     if isinstance(value, Immutable):
         raise TypeError(
             f"{argument} must be a column name or a polars expression, as in "
@@ -87,10 +64,10 @@ def _column(argument: str, value: Any) -> tuple[pl.Expr, str]:
     expr = column(argument, value)
     if expr.meta.has_multiple_outputs():
         raise ValueError(f"{argument} must be one column; got {expr}")
-    return expr, repr(value) if isinstance(value, str) else str(expr)
+    return expr, column_wording(value)
 
 
-def _check_randomized(kind: type[Leaf], call: str, design: Design) -> None:
+def _check_randomized(kind: type[Leaf], call: Call, design: Design) -> None:
     if kind is leaves.QuantileAt:
         raise TypeError(f"a randomized Variable takes only numbers as p; got {call}")
     if kind not in RANDOMIZED:
@@ -124,20 +101,33 @@ class Variable(Immutable):
 
     _written: VariableSpec
     _randomized: Randomized | None
+    # What `share` and `gini` rank the rows by, if not by the values themselves.
     _rank: pl.Expr | None
 
-    def _leaf(self, kind: type[Leaf], call: str, *arguments: Any) -> Statistic:
-        written, randomized = self._written, self._randomized
+    def _leaf(self, kind: type[Leaf], call: Call, *arguments: Any) -> Statistic:
+        """Return the Statistic `kind(self, *arguments)`, or the one that stands in for it."""
+        written = self._written
+        randomized = self._randomized
         if randomized is not None and kind is leaves.Count:
             written = randomized.everyone
         elif randomized is not None and kind is not RandomizedCategory:
             _check_randomized(kind, call, randomized.design)
-            kind, arguments = RANDOMIZED[kind], (*arguments, randomized)
+            kind = RANDOMIZED[kind]
+            arguments = (*arguments, randomized)
         if self._rank is not None and kind in _RANKED:
             kind = _RANKED[kind]
             arguments = (*arguments, VariableSpec(self._rank))
-        formula = Formula(kind, (written, *arguments))
-        return statistic_of(formula, f"{self}.{call}")
+        return statistic_of(
+            Formula(kind, (written, *arguments)), call.on(self._wording)
+        )
+
+    def _written_as(self, call: Call, statistic: Statistic) -> Statistic:
+        """Return a Statistic that other methods made, in the words of the user's call."""
+        return statistic_of(statistic._formula, call.on(self._wording))
+
+    def _reworded(self, call: Call, suffix: str) -> Wording:
+        """Return the words for a Variable made from this, whose name gains a suffix."""
+        return Wording(f"{self}.{call}", f"{self._wording.name} {suffix}")
 
     def where(self, condition: Column) -> Variable:
         """Return the Variable in the subpopulation where a Boolean column is true.
@@ -155,10 +145,12 @@ class Variable(Immutable):
         >>> df.npq.estimate({"mean": old.mean()}).select("estimate", "n").rows()
         [(4.0, 2)]
         """
-        expr, text = _column("condition", condition)
-        randomized = self._randomized and self._randomized.where(expr)
-        written = randomized.of if randomized else self._written.where(expr)
-        return _variable(written, f"{self}.where({text})", randomized, self._rank)
+        expr, words = _column("condition", condition)
+        wording = self._reworded(Call("where", words), f"where {words.name}")
+        if self._randomized is None:
+            return _variable(self._written.where(expr), wording, rank=self._rank)
+        randomized = self._randomized.where(expr)
+        return _variable(randomized.of, wording, randomized, self._rank)
 
     def ranked_by(self, x: Column) -> Variable:
         """Return the Variable whose `share` and `gini` rank the rows by another column.
@@ -178,10 +170,9 @@ class Variable(Immutable):
         >>> npq.datasets.engel().npq.estimate(poorest)["estimate"].round(3).item()
         0.113
         """
-        expr, text = _column("x", x)
-        return _variable(
-            self._written, f"{self}.ranked_by({text})", self._randomized, expr
-        )
+        expr, words = _column("x", x)
+        wording = self._reworded(Call("ranked_by", words), f"ranked by {words.name}")
+        return _variable(self._written, wording, self._randomized, expr)
 
     def randomized(
         self,
@@ -225,25 +216,16 @@ class Variable(Immutable):
                 f"randomized needs answers as they were given, with no resolution; got {self}"
             )
         checked = checked_design(design, decoy, question, sampled=sample is not None)
-        checked = checked.without_unused()
-        written, arm, text = self._written, None, repr(design)
-        if sample is not None:
-            arm, shown = _column("sample", sample)
-            written = written.where(arm.is_not_null())
-            if all(map(checks.is_number, [*checked.labels, *checked.unused])):
-                is_nan = arm.cast(pl.Float64, strict=False).is_nan()
-                written = written.where(is_nan.ne_missing(True))
-            text += f", sample={shown}"
-        text += f", decoy={decoy!r}" * (decoy is not None)
-        text += f", question={question}" * (question != 1)
-        if checked.randomization is not None:
-            for chance in checked.randomization.columns.values():
-                written = written.where(has_value(chance))
-        everyone = written
-        if arm is not None and checked.unused:
-            written = written.where(is_none_of(arm, checked.unused))
-        randomized = Randomized(checked, arm, written, everyone)
-        return _variable(written, f"{self}.randomized({text})", randomized)
+        arm, arm_words = (None, None) if sample is None else _column("sample", sample)
+        randomized = _randomized(self._written, checked.without_unused(), arm)
+        call = Call(
+            "randomized",
+            Wording(repr(design), ""),
+            sample=arm_words,
+            decoy=decoy,
+            question=_unless(1, question),
+        )
+        return _variable(randomized.of, self._reworded(call, "randomized"), randomized)
 
     def quantile(
         self,
@@ -272,13 +254,13 @@ class Variable(Immutable):
             raise ValueError(
                 f"for a randomized Variable, method must be 'inverted_cdf'; got {method!r}"
             )
-        options = "" if method == "inverted_cdf" else f", method={method!r}"
+        shown_method = _unless("inverted_cdf", method)
         if isinstance(p, Statistic):
-            return self._leaf(
-                leaves.QuantileAt, f"quantile({p}{options})", p._formula, method
-            )
-        share, text = _curve("p", p, partial(checks.probability, "p"))
-        return self._leaf(leaves.Quantile, f"quantile({text}{options})", share, method)
+            call = Call("quantile", p, method=shown_method)
+            return self._leaf(leaves.QuantileAt, call, p._formula, method)
+        shares = curve("p", p, partial(checks.probability, "p"))
+        call = Call("quantile", shares.wording, method=shown_method)
+        return self._leaf(leaves.Quantile, call, shares.value, method)
 
     def median(self, *, method: QuantileMethod = "inverted_cdf") -> Statistic:
         """Return the quantile at 0.5, with `method` as in `quantile`.
@@ -293,10 +275,8 @@ class Variable(Immutable):
         >>> df.npq.estimate({"median": npq.of("y").median()}).row(0)[:4]
         ('median', 50.0, 40.0, 60.0)
         """
-        options = "" if method == "inverted_cdf" else f"method={method!r}"
-        return statistic_of(
-            self.quantile(0.5, method=method)._formula, f"{self}.median({options})"
-        )
+        call = Call("median", method=_unless("inverted_cdf", method))
+        return self._written_as(call, self.quantile(0.5, method=method))
 
     def cdf(
         self,
@@ -321,25 +301,9 @@ class Variable(Immutable):
         0.29
         """
         strict = checks.flag("strict", strict)
-
-        def threshold(value: Any) -> Formula | Threshold:
-            if isinstance(value, Statistic):
-                return value._formula
-            if not (
-                checks.is_number(value) or isinstance(value, str | bool | np.bool_)
-            ):
-                raise TypeError(
-                    "at must be a number, a Statistic or a category of an Enum; got "
-                    f"{mistaken(value)}"
-                )
-            if value != value:
-                raise ValueError(f"at must not be NaN; got {value!r}")
-            return Threshold(value, self._written)
-
-        cut, text = _curve("at", at, threshold)
-        return self._leaf(
-            leaves.Cdf, f"cdf({text}{', strict=True' * strict})", cut, strict
-        )
+        cuts = curve("at", at, partial(threshold, self._written))
+        call = Call("cdf", cuts.wording, strict=_unless(False, strict))
+        return self._leaf(leaves.Cdf, call, cuts.value, strict)
 
     def poverty_gap(
         self, at: Statistic | float | Sequence[float], power: float = 1
@@ -362,21 +326,11 @@ class Variable(Immutable):
         """
         if (exponent := checks.number("power", power)) < 0:
             raise ValueError(f"power must not be negative; got {power!r}")
-
-        def line(value: Any) -> Formula | Number:
-            if isinstance(value, Statistic):
-                return value._formula
-            if not checks.is_number(value):
-                raise TypeError(
-                    f"at must be a number or a Statistic; got {mistaken(value)}"
-                )
-            return Number(checks.positive("at, the poverty line,", value))
-
-        lines, text = _curve("at", at, line)
-        call = f"poverty_gap({text}{f', power={power}' * (power != 1)})"
-        if not exponent:
-            return statistic_of(self.cdf(at, strict=True)._formula, f"{self}.{call}")
-        return self._leaf(leaves.PovertyGap, call, lines, exponent)
+        lines = curve("at", at, poverty_line)
+        call = Call("poverty_gap", lines.wording, power=_unless(1, power))
+        if exponent == 0:
+            return self._written_as(call, self.cdf(at, strict=True))
+        return self._leaf(leaves.PovertyGap, call, lines.value, exponent)
 
     def proportions(self) -> Statistic:
         """Return the curve of each category's share of the population with a value.
@@ -398,7 +352,7 @@ class Variable(Immutable):
         """
         kind = leaves.Category if self._randomized is None else RandomizedCategory
         categories = Categories(self._written, self._randomized)
-        return self._leaf(kind, "proportions()", categories)
+        return self._leaf(kind, Call("proportions"), categories)
 
     def mean(self) -> Statistic:
         """Return the weighted mean.
@@ -416,7 +370,7 @@ class Variable(Immutable):
         >>> df.npq.estimate(old, weights="w")["estimate"].item()
         0.25
         """
-        return self._leaf(leaves.Mean, "mean()")
+        return self._leaf(leaves.Mean, Call("mean"))
 
     def var(self, ddof: int = 1) -> Statistic:
         """Return the variance: Σw(y − μ)²/Σw, times n/(n − ddof).
@@ -431,7 +385,7 @@ class Variable(Immutable):
         13.0
         """
         lost = checks.integer("ddof", ddof, least=0)
-        return self._leaf(leaves.Spread, f"var({f'ddof={ddof}' * (ddof != 1)})", lost)
+        return self._leaf(leaves.Spread, Call("var", ddof=_unless(1, ddof)), lost)
 
     def std(self, ddof: int = 1) -> Statistic:
         """Return the standard deviation, which is the square root of `var`.
@@ -446,8 +400,8 @@ class Variable(Immutable):
         >>> df.npq.estimate({"sd": npq.of("y").std(ddof=0)})["estimate"].item()
         2.0
         """
-        text = f"{self}.std({f'ddof={ddof}' * (ddof != 1)})"
-        return statistic_of(self.var(ddof).sqrt()._formula, text)
+        call = Call("std", ddof=_unless(1, ddof))
+        return self._written_as(call, self.var(ddof).sqrt())
 
     def total(self) -> Statistic:
         """Return the weighted sum.
@@ -464,10 +418,8 @@ class Variable(Immutable):
         """
         if self._randomized is not None:
             # The mean knows the design, and brings the noise of randomizing with it.
-            return statistic_of(
-                (self.mean() * self.count())._formula, f"{self}.total()"
-            )
-        return self._leaf(leaves.Total, "total()")
+            return self._written_as(Call("total"), self.mean() * self.count())
+        return self._leaf(leaves.Total, Call("total"))
 
     def count(self) -> Statistic:
         """Return the size of the population with a value: the sum of its weights.
@@ -484,7 +436,7 @@ class Variable(Immutable):
         >>> df.npq.estimate({"people": npq.of("y").count()}, weights="w")["estimate"].item()
         30.0
         """
-        return self._leaf(leaves.Count, "count()")
+        return self._leaf(leaves.Count, Call("count"))
 
     def share(
         self, low: float | Sequence[float], high: float | Sequence[float]
@@ -506,26 +458,9 @@ class Variable(Immutable):
         >>> df.npq.estimate(top)["estimate"].round(6).item()
         0.6
         """
-        (first, low_text), (last, high_text) = (
-            _curve(name, value, partial(checks.probability, name, ends=True))
-            for name, value in (("low", low), ("high", high))
-        )
-        lows, highs = (
-            np.array(c.values if isinstance(c, Points) else c) for c in (first, last)
-        )
-        if lows.ndim and highs.ndim:
-            if len(lows) != len(highs):
-                raise ValueError(
-                    f"low and high must be equally long; got {len(lows)} and {len(highs)} values"
-                )
-            first = replace(first, shown=None)
-        if (lows > highs).any():
-            raise ValueError(
-                f"low must not be above high; got low={low!r} and high={high!r}"
-            )
-        return self._leaf(
-            inequality.Share, f"share({low_text}, {high_text})", first, last
-        )
+        lower, upper = share_cuts(low, high)
+        call = Call("share", lower.wording, upper.wording)
+        return self._leaf(inequality.Share, call, lower.value, upper.value)
 
     def gini(self) -> Statistic:
         """Return the Gini index: the mean distance between two values, over twice the mean.
@@ -542,7 +477,7 @@ class Variable(Immutable):
         >>> df.npq.estimate({"Gini": npq.of("y").gini()})["estimate"].round(6).item()
         0.4
         """
-        return self._leaf(inequality.Gini, "gini()")
+        return self._leaf(inequality.Gini, Call("gini"))
 
     def corr(self, x: Variable | Column) -> Statistic:
         """Return Pearson's correlation with `x`, which is a Variable or a column.
@@ -559,8 +494,8 @@ class Variable(Immutable):
         >>> df.npq.estimate({"r": npq.of("y").corr("year")})["estimate"].round(6).item()
         0.8
         """
-        other, text = _second_variable(x)
-        return self._leaf(association.Correlation, f"corr({text})", other)
+        other, words = _second_variable(x)
+        return self._leaf(association.Correlation, Call("corr", words), other)
 
     def slope(self, x: Variable | Column) -> Statistic:
         """Return the least-squares slope on `x`, which is a Variable or a column.
@@ -579,33 +514,58 @@ class Variable(Immutable):
         >>> df.npq.estimate(trend)["estimate"].round(6).item()
         1.6
         """
-        other, text = _second_variable(x)
-        return self._leaf(association.Slope, f"slope({text})", other)
+        other, words = _second_variable(x)
+        return self._leaf(association.Slope, Call("slope", words), other)
 
 
-def _second_variable(x: Variable | Column) -> tuple[VariableSpec, str]:
-    """Return the `x` of a statistic of two variables, and its text."""
+def _second_variable(x: Variable | Column) -> tuple[VariableSpec, Wording]:
+    """Return the `x` of a statistic of two variables, and its words."""
     if isinstance(x, Variable):
         if x._randomized is not None:
             raise TypeError(f"x must not be a randomized Variable; got {x}")
-        return x._written, str(x)
+        return x._written, x._wording
     if not isinstance(x, str | pl.Expr):
         raise TypeError(
             f"x must be a Variable, a column name or a polars expression; got {x!r}"
         )
-    expr, text = _column("x", x)
-    return VariableSpec(expr), text
+    expr, words = _column("x", x)
+    return VariableSpec(expr), words
+
+
+def _unless(default: Any, value: Any) -> Any:
+    """Return an option's value for a `Call`, which leaves a default out."""
+    return None if value == default else value
+
+
+def _randomized(
+    answers: VariableSpec, design: Design, arm: pl.Expr | None
+) -> Randomized:
+    """Keep the answers whose arm and chances are known."""
+    if arm is not None:
+        answers = answers.where(arm.is_not_null())
+        if all(map(checks.is_number, [*design.labels, *design.unused])):
+            is_nan = arm.cast(pl.Float64, strict=False).is_nan()
+            answers = answers.where(is_nan.ne_missing(True))
+    if design.randomization is not None:
+        for chance in design.randomization.columns.values():
+            answers = answers.where(has_value(chance))
+    in_use = answers
+    if arm is not None and design.unused:
+        in_use = answers.where(is_none_of(arm, design.unused))
+    return Randomized(design, arm, of=in_use, everyone=answers)
 
 
 def _variable(
     written: VariableSpec,
-    text: str,
+    wording: Wording,
     randomized: Randomized | None = None,
     rank: pl.Expr | None = None,
 ) -> Variable:
-    made = object.__new__(Variable)
-    vars(made).update(_written=written, _text=text, _randomized=randomized, _rank=rank)
-    return made
+    variable = object.__new__(Variable)
+    vars(variable).update(
+        _written=written, _wording=wording, _randomized=randomized, _rank=rank
+    )
+    return variable
 
 
 def of(y: Column, *, resolution: float | None = None) -> Variable:
@@ -633,8 +593,8 @@ def of(y: Column, *, resolution: float | None = None) -> Variable:
     >>> npq.datasets.engel().npq.estimate(ratio)["estimate"].round(2).item()
     3.06
     """
-    expr, text = _column("y", y)
-    return _started("of", VariableSpec(expr), text, resolution)
+    expr, words = _column("y", y)
+    return _started("of", VariableSpec(expr), words, resolution)
 
 
 def imputed(columns: Columns, *, resolution: float | None = None) -> Variable:
@@ -663,20 +623,20 @@ def imputed(columns: Columns, *, resolution: float | None = None) -> Variable:
     (3.5, 4)
     """
     exprs = each_of("columns", columns)
-    if len(exprs) < 2 and not any(each.meta.has_multiple_outputs() for each in exprs):
+    if len(exprs) < 2 and not any(expr.meta.has_multiple_outputs() for expr in exprs):
         raise ValueError(f"imputed needs at least two columns; got {columns!r}")
-    items = columns if isinstance(columns, list | tuple) else [columns]
-    text = ", ".join(
-        repr(each) if isinstance(each, str) else str(each) for each in items
-    )
+    items: Any = columns if isinstance(columns, list | tuple) else [columns]
+    words = [column_wording(item) for item in items]
+    code = f"[{', '.join(word.code for word in words)}]"
+    name = words[0].name if len(words) == 1 else f"{words[0].name} to {words[-1].name}"
     written = VariableSpec(exprs[0], imputations=tuple(exprs))
-    return _started("imputed", written, f"[{text}]", resolution)
+    return _started("imputed", written, Wording(code, name), resolution)
 
 
 def _started(
-    function: str, written: VariableSpec, text: str, resolution: float | None
+    function: str, written: VariableSpec, columns: Wording, resolution: float | None
 ) -> Variable:
     if resolution is not None:
         written = replace(written, resolution=checks.positive("resolution", resolution))
-        text += f", resolution={resolution}"
-    return _variable(written, f"npq.{function}({text})")
+    call = Call(function, columns, resolution=resolution)
+    return _variable(written, Wording(f"npq.{call}", columns.name))
