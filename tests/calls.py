@@ -11,6 +11,7 @@ FIT = pl.DataFrame(
 )
 
 CALLS = {
+    "median": {"weights": "w"},
     "quantile": {"p": [0.5, 0.3], "weights": "w"},
     "quantile_interval": {"p": 0.5, "weights": "w"},
     "fractile_groups": {"k": 3, "weights": "w"},
@@ -47,6 +48,7 @@ EVERY_CALL = CALLS | OF_STATISTICS
 ORDER_ONLY = {m for m in CALLS if m.startswith(("quantile", "fractile"))} - {
     "fractile_means"
 } | {
+    "median",
     "rr_distribution",
     "rr_quantile",
 }

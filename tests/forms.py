@@ -75,6 +75,8 @@ def by_expression(df, method, y, /, *args, by=None, engine="in-memory", **kwargs
     if method == "quantile":
         out = out.with_columns(p=pl.lit(p, pl.List(pl.Float64))).explode("p", "result")
         return out.select(*(keys or []), "p", quantile="result")
+    if method == "median":
+        return out.rename({"result": "median"})
     if out.schema["result"] == pl.List:
         out = out.explode("result", empty_as_null=False)
     return out.unnest("result")

@@ -199,6 +199,7 @@ def a_tiny_group_harms_no_other(call):
     assert_same(call(df).head(want.height), want)
     # These have an answer for even one row.
     if call.method not in (
+        "median",
         "quantile",
         "fractile_groups",
         "fractile_predict",

@@ -18,6 +18,7 @@ CLUSTERED = npq.Survey("w", strata="s", cluster="cluster")
 REPORT = {"mean": Y.mean(), "total": Y.total(), "low": Y.cdf(Y.median() / 2)}
 # The others list their samples from all the rows, or look past a group.
 GROUPS_APART = (
+    "median",
     "quantile",
     "fractile",
     "cpit",

@@ -19,6 +19,32 @@ from polars_npq._topics.quantiles.specs import QuantileOptions
 
 
 class QuantileExpr(ExprBase):
+    def median(
+        self,
+        *,
+        weights: Column | None = None,
+        method: QuantileMethod = "inverted_cdf",
+        counts: Column | None = None,
+        resolution: float | None = None,
+    ) -> pl.Expr:
+        """Return the exact median, weighted or not.
+
+        The arguments are those of the frame method `median`.
+
+        See Also
+        --------
+        quantile : Any other quantile.
+        quantile_interval : The median, with confidence limits.
+
+        Examples
+        --------
+        >>> df = pl.DataFrame({"y": [1, 2, 3, 4], "w": [1, 1, 1, 5]})
+        >>> df.select(pl.col("y").npq.median(weights="w")).item()
+        4.0
+        """
+        options = QuantileOptions(0.5, weights, counts, method, resolution)
+        return self._run(specs.median(options))
+
     def quantile(
         self,
         p: Probabilities,
@@ -84,6 +110,51 @@ class QuantileExpr(ExprBase):
 
 
 class QuantileFrame(FrameBase[FrameT]):
+    def median(
+        self,
+        y: Column,
+        *,
+        weights: Column | None = None,
+        method: QuantileMethod = "inverted_cdf",
+        by: Columns | None = None,
+        counts: Column | None = None,
+        resolution: float | None = None,
+        survey: Survey | None = None,
+        where: Column | None = None,
+        margins: bool = False,
+    ) -> FrameT:
+        """Return the exact median, weighted or not. It is `quantile` at 0.5.
+
+        Parameters
+        ----------
+        y, weights, by, counts, resolution, survey, where, margins
+            As in `quantile`.
+        method
+            As in `quantile`. By default the median is one of the values: the lower of
+            two in the middle. `"averaged_inverted_cdf"` goes midway between those, as
+            polars' own `median` does.
+
+        Returns
+        -------
+        DataFrame or LazyFrame
+            The `by` columns and `median`.
+
+        See Also
+        --------
+        quantile : Any other quantile.
+        quantile_interval : The median, with confidence limits.
+
+        Examples
+        --------
+        >>> df = pl.DataFrame({"g": [1, 1, 2, 2], "y": [1, 2, 3, 4], "w": [3, 1, 1, 3]})
+        >>> df.npq.median("y", weights="w", by="g").rows()
+        [(1, 1.0), (2, 4.0)]
+        """
+        options = QuantileOptions(
+            0.5, weights, counts, method, resolution, survey, where
+        )
+        return with_margins(partial(self._run, y), specs.median(options), by, margins)
+
     def quantile(
         self,
         y: Column,

@@ -26,7 +26,12 @@ from polars_npq._engine.spec.spec import (
 from polars_npq._engine.spec.survey import Survey, design_inputs, sampling_of
 from polars_npq._inference.intervals import Center
 from polars_npq._rows.rows import WEIGHT
-from polars_npq._topics.quantiles.tables import Wanted, interval_table, quantile_table
+from polars_npq._topics.quantiles.tables import (
+    Wanted,
+    interval_table,
+    median_table,
+    quantile_table,
+)
 
 
 @dataclass(frozen=True)
@@ -52,10 +57,15 @@ class QuantileOptions:
         return quantile_dtype(dtypes["y"], self.method, self.resolution)
 
 
-def quantile(options: QuantileOptions, *, bare: bool) -> Spec:
+def _for_estimates(options: QuantileOptions) -> tuple[Wanted, dict[str, Input]]:
     wanted, inputs = options.checked(ends=True)
     # An estimate needs nothing of a design but its weights.
     inputs = {k: v for k, v in inputs.items() if v.kind not in ("label", "deferred")}
+    return wanted, inputs
+
+
+def quantile(options: QuantileOptions, *, bare: bool) -> Spec:
+    wanted, inputs = _for_estimates(options)
     lone = bare and np.ndim(options.p) == 0 and len(wanted.p) == 1
     kernel = partial(quantile_table, wanted=wanted)
 
@@ -66,6 +76,16 @@ def quantile(options: QuantileOptions, *, bare: bool) -> Spec:
         return Recipe("table", {"p": pl.Float64, **fields}, kernel)
 
     return Spec("quantile", inputs, recipe, groups_apart=True)
+
+
+def median(options: QuantileOptions) -> Spec:
+    wanted, inputs = _for_estimates(options)
+    kernel = partial(median_table, wanted=wanted)
+
+    def recipe(dtypes: Dtypes) -> Recipe:
+        return Recipe("record", {"median": options.dtype(dtypes)}, kernel, bare=True)
+
+    return Spec("median", inputs, recipe, groups_apart=True)
 
 
 def quantile_interval(

@@ -34,6 +34,11 @@ def quantile_table(rows: Rows, wanted: Wanted) -> Table:
     return Table.from_grid(rows.n_groups, len(p), {"p": p, "quantile": values})
 
 
+def median_table(rows: Rows, wanted: Wanted) -> Table:
+    table = quantile_table(rows, wanted)
+    return Table({"median": table.fields["quantile"]}, table.group)
+
+
 def interval_table(
     rows: Rows,
     wanted: Wanted,
