@@ -33,8 +33,8 @@ from polars_npq._rows.rows import (
     one_group,
 )
 
-# The column with the place of a row's sample in the design. A decoy comes last.
-PART = "part"
+# The column with a row's *arm*: the place of its sample in the design. A decoy comes last.
+ARM = "arm"
 # Dividing by a smaller total could overflow, and smaller squares have lost digits.
 _LEAST_WEIGHT = 1e-250
 _NO_DEGREES = (
@@ -57,40 +57,38 @@ class Question:
     sample: str = "sample"
 
 
-def _with_part(rows: Rows, question: Question) -> Rows:
+def _with_arm(rows: Rows, question: Question) -> Rows:
     design, sample = question.design, question.sample
     if not design.labels:
-        return rows.map(
-            lambda b: Batch({**b.columns, PART: one_group(len(b))}, b.group)
-        )
+        return rows.map(lambda b: Batch({**b.columns, ARM: one_group(len(b))}, b.group))
     found, name = rows.context.labels[sample].values(), rows.context.names[sample]
     place = {label: index for index, label in enumerate(design.labels)}
-    parts = np.array([place.get(label, -1) for label in found], dtype=np.intp)
-    in_order = np.array_equal(parts, np.arange(len(parts)))
+    arms = np.array([place.get(label, -1) for label in found], dtype=np.intp)
+    in_order = np.array_equal(arms, np.arange(len(arms)))
 
     if design.unused:
         used = np.array([label not in design.unused for label in found], dtype=bool)
         rows = rows.map(lambda batch: batch.take(used.take(batch[sample])))
 
-    def add_part(batch: Batch) -> Batch:
-        part = batch[sample] if in_order else parts.take(batch[sample])
-        if not in_order and len(part) and part.min() < 0:
-            stray = found[batch[sample][part.argmin()]]
+    def add_arm(batch: Batch) -> Batch:
+        arm = batch[sample] if in_order else arms.take(batch[sample])
+        if not in_order and len(arm) and arm.min() < 0:
+            stray = found[batch[sample][arm.argmin()]]
             raise ValueError(
                 f'design must have every sample; column "{name}" has {stray!r}, which is '
                 f"not among {[*design.labels, *design.unused]}"
             )
-        return Batch({**batch.columns, PART: part}, batch.group)
+        return Batch({**batch.columns, ARM: arm}, batch.group)
 
-    return rows.map(add_part)
+    return rows.map(add_arm)
 
 
-def _as_cells(rows: Rows, n_parts: int) -> Rows:
+def _as_cells(rows: Rows, n_arms: int) -> Rows:
     """Make each sample of each group a group of its own."""
     alone = rows.n_groups == 1
     return rows.map(
-        lambda b: Batch(b.columns, b[PART] if alone else b.group * n_parts + b[PART]),
-        rows.n_groups * n_parts,
+        lambda b: Batch(b.columns, b[ARM] if alone else b.group * n_arms + b[ARM]),
+        rows.n_groups * n_arms,
     )
 
 
@@ -138,7 +136,7 @@ class Answers(SampleSizes):
     Attributes
     ----------
     rows, cells
-        The rows, with the column `PART`, grouped by group and by cell.
+        The rows, with the column `ARM`, grouped by group and by cell.
     n, weight, n_effective
         Each cell's observations, their weight, and Kish's size, as (groups, samples).
     complete
@@ -162,7 +160,7 @@ class Answers(SampleSizes):
         self.sampling = question.sampling
         shape = (rows.n_groups, len(self.design.coefficients))
         self._imputation = None if imputation is None else imputation.repeat(shape[1])
-        self.rows = _with_part(rows, question)
+        self.rows = _with_arm(rows, question)
         self.cells = cells = _as_cells(self.rows, shape[1])
         names = {name: rows.context.names[name] for name in question.columns}
         (self.first_pass, sums), decoy_counts = cells.fold(
@@ -220,7 +218,7 @@ class Answers(SampleSizes):
         groups, chances = np.flatnonzero(self.complete), self.design.decoy_chances
         own = dict(zip(self.question.columns, self.question.decoy, strict=True))
         own |= {WEIGHT: chances, COUNTS: np.ones(len(chances))}
-        own[PART] = np.full(len(chances), self.n.shape[1])
+        own[ARM] = np.full(len(chances), self.n.shape[1])
         columns = {name: np.tile(array, len(groups)) for name, array in own.items()}
         return Batch(columns, groups.repeat(len(chances)))
 
@@ -230,10 +228,10 @@ class Answers(SampleSizes):
         The weights are 0 in a group that lacks a sample.
         """
         inverse = np.where(self.complete[:, None], 1 / self.weight, 0).ravel()
-        names, n_parts = [*self.question.columns, PART, COUNTS], self.n.shape[1]
+        names, n_arms = [*self.question.columns, ARM, COUNTS], self.n.shape[1]
 
         def with_share(batch: Batch) -> Batch:
-            share = inverse.take(batch.group * n_parts + batch[PART])
+            share = inverse.take(batch.group * n_arms + batch[ARM])
             share = share if batch.weight is None else share * batch.weight
             return Batch({**batch.only(*names).columns, WEIGHT: share}, batch.group)
 

@@ -22,7 +22,7 @@ from polars_npq._arrays.segments import search
 from polars_npq._base.threads import in_slices
 from polars_npq._base.types import Array
 
-# From (parts, ...) Gᵢ, and their groups and numbers of standard errors t, to the curve.
+# From (arms, ...) Gᵢ, and their groups and numbers of standard errors t, to the curve.
 Curve = Callable[[Array, Array, Array], Array]
 
 # This many searches walk together, and at most about so many steps are looked at at once.
@@ -45,7 +45,7 @@ class Crossing(NamedTuple):
 
 @dataclass(frozen=True)
 class Path:
-    """The (parts, steps) Gᵢ before and after each step, in order of group and value."""
+    """The (arms, steps) Gᵢ before and after each step, in order of group and value."""
 
     group: Array
     single: Array

@@ -54,7 +54,7 @@ def too_rare(
     """Return a reason to warn for each answer that is far too rare, with its groups.
 
     Everybody is randomized alike and independently, whatever the weights and clusters, so
-    the decoy's part of each count is binomial. Small groups are also judged together.
+    the decoy's addition to each count is binomial. Small groups are also judged together.
     """
     if not len(decoy[0]):
         return {}

@@ -44,7 +44,7 @@ class Design:
         return self.randomization is not None and bool(self.randomization.columns)
 
     @property
-    def part_coefficients(self) -> Array:
+    def arm_coefficients(self) -> Array:
         """Return the coefficients of the samples, and then of the decoy if there is one."""
         decoy = [self.decoy_coefficient] if self.decoy_answers else []
         return np.append(self.coefficients, decoy)
@@ -52,7 +52,7 @@ class Design:
     @property
     def is_randomized(self) -> bool:
         """Say if the estimate is more than the answers of a sample that was asked directly."""
-        return self.by_row or bool(np.count_nonzero(self.part_coefficients) > 1)
+        return self.by_row or bool(np.count_nonzero(self.arm_coefficients) > 1)
 
     def without_unused(self) -> Design:
         """Return the design of just the samples that enter the estimate."""

@@ -132,7 +132,7 @@ class MixtureQuantiles:
         )
         known = (reach == 0) & self._answers.complete[:, None]
         # Below all answers, the upper limit of F̂ may have reached p already.
-        nothing = np.zeros((len(self._answers.design.part_coefficients), 1, 1))
+        nothing = np.zeros((len(self._answers.design.arm_coefficients), 1, 1))
         passed = self._curve(nothing, np.arange(len(t))[:, None], -reach) >= levels
         wanted = [
             self._limit(

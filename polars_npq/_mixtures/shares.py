@@ -1,6 +1,6 @@
 """Confidence limits of a share of the sensitive answers, such as F̂ at one value.
 
-The share is Σᵢ cᵢGᵢ. Arrays of the Gᵢ have the design's parts along their first axis: the
+The share is Σᵢ cᵢGᵢ. Arrays of the Gᵢ have the design's arms along their first axis: the
 samples, and then the decoy if there is one.
 """
 
@@ -28,7 +28,7 @@ _ROUNDING = 1e-9
 
 def combined(design: Design, shares: Array) -> Array:
     """Return Σᵢ cᵢGᵢ."""
-    return np.einsum("s,s...->...", design.part_coefficients, shares)
+    return np.einsum("s,s...->...", design.arm_coefficients, shares)
 
 
 def share_limit(design: Design, shares: Array, sizes: Array, t: Array) -> Array:

@@ -22,13 +22,13 @@ from polars_npq._base.types import Array
 from polars_npq._ecdf import ladders
 from polars_npq._ecdf.grids import Grid, RangeGrid
 from polars_npq._ecdf.mass import TOLERANCE, amount, mass_scale, running_mass, to_mass
-from polars_npq._mixtures.answers import PART, Answers
+from polars_npq._mixtures.answers import ARM, Answers
 from polars_npq._mixtures.crossings import Crossing, Curve, Path
 from polars_npq._rows.results import null_where
 from polars_npq._rows.rows import WORKING_COPIES, Batch, Fold, Rows
 
 _ROW_BYTES = 32
-# A step's fields for each part, and the bounds made from them.
+# A step's fields for each arm, and the bounds made from them.
 _STEP_BYTES = 64
 # A bucket costs about this many times as much here as in a plain distribution.
 _COARSER = 4
@@ -49,7 +49,7 @@ class SignedSteps:
     """Steps in order of group and value, along the last axis."""
 
     group: Array
-    # (parts, steps)
+    # (arms, steps)
     mass: Array
     # Whether the step is a single value, and then which.
     single: Array
@@ -67,8 +67,8 @@ class SignedSteps:
         others = np.delete(np.arange(len(self.group)), opened)
         places = opened[inner.group]
         order = np.argsort(np.append(others, places), kind="stable")
-        parts = self.take(others), replace(inner, group=self.group[places])
-        joined = (np.hstack([getattr(p, f.name) for p in parts]) for f in fields(self))
+        pieces = self.take(others), replace(inner, group=self.group[places])
+        joined = (np.hstack([getattr(p, f.name) for p in pieces]) for f in fields(self))
         return SignedSteps(*joined).take(order), order >= len(others)
 
     def path(self, coefficients: Array) -> Path:
@@ -76,9 +76,9 @@ class SignedSteps:
         offsets = np.append(groups.starts, len(self.group))
         through = np.empty(self.mass.shape)
 
-        def accumulate(part: int) -> None:
-            sums = amount(running_mass(self.mass[part].copy(), offsets))
-            np.divide(sums, groups.to_rows(sums[groups.ends]), out=through[part])
+        def accumulate(arm: int) -> None:
+            sums = amount(running_mass(self.mass[arm].copy(), offsets))
+            np.divide(sums, groups.to_rows(sums[groups.ends]), out=through[arm])
 
         parallel_map(accumulate, range(len(through)))
         below = np.roll(through, 1, axis=1)
@@ -88,19 +88,19 @@ class SignedSteps:
 
 @dataclass(frozen=True)
 class _SignedTerms:
-    """Rows of `value`, `PART` and perhaps `mass`; beside them the decoy's answers and `at`."""
+    """Rows of `value`, `ARM` and perhaps `mass`; beside them the decoy's answers and `at`."""
 
     rows: Rows
     extra: Batch
-    n_parts: int
+    n_arms: int
 
     def map(self, transform: Callable[[Batch], Batch], n_groups: int) -> _SignedTerms:
         rows = self.rows.map(transform, n_groups)
-        return _SignedTerms(rows, transform(self.extra), self.n_parts)
+        return _SignedTerms(rows, transform(self.extra), self.n_arms)
 
     def sorted_steps(self) -> SignedSteps:
         rows, extra = self.rows.load(), self.extra
-        self.rows.reserve(len(rows) * self.n_parts * _STEP_BYTES, "the rows")
+        self.rows.reserve(len(rows) * self.n_arms * _STEP_BYTES, "the rows")
 
         def both(own: Array, others: Array) -> Array:
             return np.append(own, others) if len(extra) else own
@@ -113,11 +113,11 @@ class _SignedTerms:
         group = groups_of(offsets)
         starts = np.flatnonzero(segment_starts(group, values))
         own = rows.columns.get("mass", np.ones(len(rows)))
-        weight, part = both(own, extra["mass"]), both(rows[PART], extra[PART])
-        mass = np.empty((self.n_parts, len(order)), dtype=np.complex128)
+        weight, arm = both(own, extra["mass"]), both(rows[ARM], extra[ARM])
+        mass = np.empty((self.n_arms, len(order)), dtype=np.complex128)
 
         def gather(span: slice) -> None:
-            is_of = part.take(order[span]) == np.arange(self.n_parts)[:, None]
+            is_of = arm.take(order[span]) == np.arange(self.n_arms)[:, None]
             np.multiply(to_mass(weight.take(order[span])), is_of, out=mass[:, span])
 
         in_slices(gather, len(order))
@@ -132,18 +132,18 @@ class _SignedTerms:
         return SignedSteps(group, mass, np.ones(len(group), bool), values, asked, group)
 
     def bucket_steps(self, grid: Grid) -> tuple[SignedSteps, _SignedTerms]:
-        size, n_parts = self.rows.n_groups * grid.width, self.n_parts
+        size, n_arms = self.rows.n_groups * grid.width, self.n_arms
         inner = self.map(lambda b: Batch(b.columns, grid.bucket(b, b["value"])), size)
 
         def add(sums: Array, batch: Batch) -> None:
             mass = batch.get("mass")
-            place = batch.group * n_parts + batch[PART]
+            place = batch.group * n_arms + batch[ARM]
             add_at(sums, place, None if mass is None else to_mass(mass))
 
         kind = np.int64 if self.rows.weight is None else np.complex128
-        sums = inner.rows.fold(Fold(lambda: np.zeros(size * n_parts, dtype=kind), add))
+        sums = inner.rows.fold(Fold(lambda: np.zeros(size * n_arms, dtype=kind), add))
         add(sums := sums.astype(np.complex128), inner.extra)
-        mass, asked = sums.reshape(size, n_parts).T, np.zeros(size, dtype=bool)
+        mass, asked = sums.reshape(size, n_arms).T, np.zeros(size, dtype=bool)
         asked[inner.extra.group[inner.extra["asked"]]] = True
         kept = np.flatnonzero(mass.any(axis=0) | asked)
         single, value = grid.sole_values(kept)
@@ -163,9 +163,9 @@ def _terms_of(answers: Answers, at: Array | None) -> _SignedTerms:
     scale, n_samples = mass_scale(answers.weight.ravel()), answers.n.shape[1]
 
     def as_terms(batch: Batch) -> Batch:
-        columns = {"value": batch[name], PART: batch[PART]}
+        columns = {"value": batch[name], ARM: batch[ARM]}
         if batch.weight is not None:
-            cell = batch.group * n_samples + batch[PART]
+            cell = batch.group * n_samples + batch[ARM]
             columns["mass"] = batch.weight * scale.take(cell)
         return Batch(columns, batch.group)
 
@@ -176,7 +176,7 @@ def _terms_of(answers: Answers, at: Array | None) -> _SignedTerms:
     none = np.zeros(len(points), dtype=np.intp)
     extra = {
         "value": np.append(decoy[name], points),
-        PART: np.append(decoy[PART], none),
+        ARM: np.append(decoy[ARM], none),
         "mass": np.append(decoy.weight * mass_scale(np.ones(1)), none),
         "asked": np.arange(len(decoy) + len(points)) >= len(decoy),
     }
@@ -184,7 +184,7 @@ def _terms_of(answers: Answers, at: Array | None) -> _SignedTerms:
     return _SignedTerms(
         rows.map(as_terms),
         Batch(extra, np.append(decoy.group, owners)),
-        len(answers.design.part_coefficients),
+        len(answers.design.arm_coefficients),
     )
 
 
@@ -199,7 +199,7 @@ class SignedCdf:
         self, answers: Answers, at: Array | None = None, *, searches: int = 1
     ) -> None:
         self._answers, self._at = answers, at
-        self._coefficients = coefficients = answers.design.part_coefficients
+        self._coefficients = coefficients = answers.design.arm_coefficients
         # The coefficients are themselves rounded, the more so the larger they are.
         self._slack = 4 * TOLERANCE * abs(coefficients).sum() ** 2
         self._n_rows = answers.first_pass.n_rows.reshape(answers.n.shape)
@@ -275,7 +275,7 @@ class SignedCdf:
                 self._path = self._steps.path(self._coefficients)
 
     def at_points(self) -> tuple[Array, Array]:
-        """Return the (parts, groups, m) Gᵢ at the points, and F̂'s running maximum there."""
+        """Return the (arms, groups, m) Gᵢ at the points, and F̂'s running maximum there."""
         assert self._at is not None
 
         def highest(path: Path) -> Array:

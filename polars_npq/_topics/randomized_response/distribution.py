@@ -14,7 +14,7 @@ from polars_npq._inference.distributions import student_critical
 from polars_npq._inference.intervals import TOO_FEW_ROWS, quantile_caveats
 from polars_npq._inference.limits import by_inversion, error_from_width, width
 from polars_npq._mixtures import shares
-from polars_npq._mixtures.answers import PART, Answers, Question
+from polars_npq._mixtures.answers import ARM, Answers, Question
 from polars_npq._mixtures.quantiles import MixtureQuantiles
 from polars_npq._mixtures.signed_cdf import SignedCdf
 from polars_npq._rows.caveats import Caveats
@@ -95,13 +95,13 @@ def distribution_table(
 def _every_value(answers: Answers) -> Iterator[Batch]:
     """Yield the distinct values in order, with F̂ and its `se`, from running sums."""
     design, name = answers.design, answers.question.columns[0]
-    n_samples, n_parts = len(design.coefficients), len(design.part_coefficients)
+    n_samples, n_arms = len(design.coefficients), len(design.arm_coefficients)
     # Counting rows is exact, and faster than adding their shares.
-    counted = answers.rows.weight is None and n_parts == n_samples
+    counted = answers.rows.weight is None and n_arms == n_samples
     with_squares = answers.rows.weighted and answers.question.sampling is None
 
     def terms(batch: Batch) -> dict[str, Array]:
-        found = {f"{s}": batch[PART] == s for s in range(n_parts)}
+        found = {f"{s}": batch[ARM] == s for s in range(n_arms)}
         if batch.weight is not None:
             found = {s: member * batch.weight for s, member in found.items()}
         if with_squares:
@@ -111,13 +111,13 @@ def _every_value(answers: Answers) -> Iterator[Batch]:
 
     rows = answers.shares_and_decoy()
     if counted:
-        rows = answers.rows.renamed(**{name: name, PART: PART})
+        rows = answers.rows.renamed(**{name: name, ARM: ARM})
     sums = Cumulative(sorted_rows(rows, name), terms)
     total = sums.total
 
     def estimate(values: Batch) -> Batch:
         found = [
-            values[f"{s}_through"] / values.of(total[f"{s}"]) for s in range(n_parts)
+            values[f"{s}_through"] / values.of(total[f"{s}"]) for s in range(n_arms)
         ]
         variance = np.zeros(len(values))
         for s, c in enumerate(design.coefficients):

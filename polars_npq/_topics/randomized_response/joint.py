@@ -14,7 +14,7 @@ from polars_npq._arrays.segments import groups_of, search, segment_starts
 from polars_npq._arrays.sorting import sort_rows
 from polars_npq._base.types import Array
 from polars_npq._inference.variance.scores import Values
-from polars_npq._mixtures.answers import PART, Answers, Question
+from polars_npq._mixtures.answers import ARM, Answers, Question
 from polars_npq._rows.results import Table, flatten
 from polars_npq._rows.rows import WEIGHT, Batch, Rows
 from polars_npq._topics.randomized_response.distribution import curve_fields
@@ -49,7 +49,7 @@ def joint_table(
 ) -> Table:
     answers, n_groups = Answers(rows, question), rows.n_groups
     loaded = answers.shares_and_decoy().load()
-    mass = loaded[WEIGHT] * answers.design.part_coefficients[loaded[PART]]
+    mass = loaded[WEIGHT] * answers.design.arm_coefficients[loaded[ARM]]
     group = loaded.group
     axes = [
         _grid_places(loaded[name], group, n_groups, points)

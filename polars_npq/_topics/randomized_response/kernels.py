@@ -13,7 +13,7 @@ import numpy as np
 from polars_npq._arrays.segments import offsets_of
 from polars_npq._arrays.sorting import order_by_group
 from polars_npq._base.types import Array
-from polars_npq._mixtures.answers import PART, Answers
+from polars_npq._mixtures.answers import ARM, Answers
 from polars_npq._mixtures.means import Estimate
 from polars_npq._rows.rows import COUNTS, WEIGHT, Batch
 from polars_npq._topics.randomized_response.statistics import (
@@ -33,7 +33,7 @@ def kernel_statistic(
     answers: Answers, kernel: Kernel, degree: int, *, unbiased: bool
 ) -> Estimate:
     coefficients, (n_groups, n_samples) = (
-        answers.design.part_coefficients,
+        answers.design.arm_coefficients,
         answers.n.shape,
     )
     n_rows = answers.first_pass.n_rows.reshape(answers.n.shape).sum(axis=1)
@@ -53,10 +53,10 @@ def kernel_statistic(
     rows = rows if order is None else rows.take(order)
     variables = [rows[name] for name in answers.question.columns]
     values = variables[0] if len(variables) == 1 else np.column_stack(variables)
-    part, copies = rows[PART], rows.columns.get(COUNTS, np.ones(len(rows)))
-    signed = single_share(rows) * coefficients[part]
-    once = (part < n_samples) & unbiased
-    cell = rows.group * len(coefficients) + part
+    arm, copies = rows[ARM], rows.columns.get(COUNTS, np.ones(len(rows)))
+    signed = single_share(rows) * coefficients[arm]
+    once = (arm < n_samples) & unbiased
+    cell = rows.group * len(coefficients) + arm
     growth, growth_without = _growth(rows, cell, degree, once)
 
     firsts, offsets = offsets_of(sizes), offsets_of(sizes**degree)
@@ -78,7 +78,7 @@ def kernel_statistic(
         if not len(group):
             continue
         # Which rows of a tuple share a sample, and so how many precede each there.
-        same = part[members][:, None] == part[members]
+        same = arm[members][:, None] == arm[members]
         place = np.array([same[k, :k].sum(axis=0) for k in range(degree)])
         factors = signed[members] / growth[place, members]
         term = _evaluate(kernel, values, members) * ways

@@ -20,7 +20,7 @@ from polars_npq._base.threads import parallel_map
 from polars_npq._base.types import Array
 from polars_npq._ecdf.cumulative import Cumulative
 from polars_npq._inference.variance.scores import Values
-from polars_npq._mixtures.answers import PART, Answers
+from polars_npq._mixtures.answers import ARM, Answers
 from polars_npq._mixtures.means import Estimate, nearly_normal
 from polars_npq._rows.ordering import sorted_rows
 from polars_npq._rows.rows import COUNTS, WEIGHT, Batch, Fold, Rows
@@ -46,7 +46,7 @@ def without_decoy(answers: Answers, rows: Rows) -> Rows:
     n_samples = answers.n.shape[1]
     if not answers.design.decoy_answers:
         return rows
-    return rows.map(lambda batch: batch.take(batch[PART] < n_samples))
+    return rows.map(lambda batch: batch.take(batch[ARM] < n_samples))
 
 
 def single_share(batch: Batch) -> Array:
@@ -67,20 +67,20 @@ class PairKernel:
         # The weight of a sample's pairs of distinct rows is 1 − 1/(Kish's size).
         gain = np.where(answers.n > 1, c / (answers.n_effective - 1), 0)
         decoy = np.zeros((len(gain), 1))
-        self.coefficients = answers.design.part_coefficients
+        self.coefficients = answers.design.arm_coefficients
         self._left_out = np.append(c * unbiased, 0)
         self.gain = np.hstack([gain * unbiased, decoy])[:, : len(self.coefficients)]
 
     def term(self, batch: Batch, mixed: Array, own: Array) -> Array:
         """Return each row's term of (3.12) or (3.15)."""
-        part = batch[PART]
-        average = mixed + self.gain[batch.group, part] * own
-        return self.coefficients.take(part) * batch[WEIGHT] * average
+        arm = batch[ARM]
+        average = mixed + self.gain[batch.group, arm] * own
+        return self.coefficients.take(arm) * batch[WEIGHT] * average
 
     def h(self, batch: Batch, mixed: Array, own: Array) -> Array:
         share = single_share(batch)
         growth = np.where(share < 1, share / (1 - share), 0)
-        return mixed + self._left_out.take(batch[PART]) * growth * own
+        return mixed + self._left_out.take(batch[ARM]) * growth * own
 
 
 def pair_statistic(
@@ -99,7 +99,7 @@ def pair_statistic(
             "h": pairs.h(batch, mixed, own),
         }
         return Batch(
-            {**batch.only(PART, WEIGHT, COUNTS).columns, **columns}, batch.group
+            {**batch.only(ARM, WEIGHT, COUNTS).columns, **columns}, batch.group
         )
 
     rows = sums_of(answers, finish).precomputed()
@@ -119,34 +119,34 @@ def _covariance(answers: Answers, pairs: PairKernel) -> Estimate:
     """Use moments for the kernel ½(xᵢ − xⱼ)(yᵢ − yⱼ), where x may be y."""
     names, c = answers.question.columns, pairs.coefficients
     origins = answers.means[:, :, 0]
-    n_groups, n_parts = pairs.gain.shape
+    n_groups, n_arms = pairs.gain.shape
 
     def centred(batch: Batch) -> tuple[Array, Array]:
         found = [batch[n] - batch.of(o) for n, o in zip(names, origins, strict=True)]
         return found[0], found[-1]
 
     def add(sums: Array, batch: Batch) -> None:
-        (x, y), adder = centred(batch), Adder(batch.group * n_parts + batch[PART])
+        (x, y), adder = centred(batch), Adder(batch.group * n_arms + batch[ARM])
         for total, term in zip(sums, (x, y, x * y), strict=True):
             adder.add(total, term, batch.weight)
 
     rows = answers.shares()
-    by_cell = rows.fold(Fold(lambda: np.zeros((3, n_groups * n_parts)), add))
+    by_cell = rows.fold(Fold(lambda: np.zeros((3, n_groups * n_arms)), add))
     add(by_cell, answers.decoy_rows())
-    # The means of x, y and xy: in each part, and under F̂.
-    own = by_cell.reshape(3, n_groups, n_parts)
+    # The means of x, y and xy: in each arm, and under F̂.
+    own = by_cell.reshape(3, n_groups, n_arms)
     mixed = own @ c
     value = (
         mixed[2] - mixed[0] * mixed[1] + ((own[2] - own[0] * own[1]) * pairs.gain) @ c
     )
 
     def with_h(batch: Batch) -> Batch:
-        (x, y), cell = centred(batch), batch.group * n_parts + batch[PART]
+        (x, y), cell = centred(batch), batch.group * n_arms + batch[ARM]
         sums = [
             (x * (y - mean_y) - y * mean_x + mean_xy) / 2
             for mean_x, mean_y, mean_xy in (map(batch.of, mixed), by_cell.take(cell, 1))
         ]
-        columns = batch.only(PART, WEIGHT, COUNTS).columns
+        columns = batch.only(ARM, WEIGHT, COUNTS).columns
         return Batch({**columns, "h": pairs.h(batch, *sums)}, batch.group)
 
     return from_averages(answers, value, rows.map(with_h).precomputed(), 2)
@@ -154,12 +154,12 @@ def _covariance(answers: Answers, pairs: PairKernel) -> Estimate:
 
 def _distances(answers: Answers, finish: Finish) -> Rows:
     """Use running sums: Σⱼ wⱼ|y − yⱼ| is y(2W(y) − W) + M − 2M(y), where M sums wⱼyⱼ."""
-    name, c = answers.question.columns[0], answers.design.part_coefficients
+    name, c = answers.question.columns[0], answers.design.arm_coefficients
     origin = answers.means[0, :, 0]
 
     def terms(batch: Batch) -> dict[str, Array]:
         y = batch[name] - batch.of(origin)
-        weights = {f"w{s}": batch[WEIGHT] * (batch[PART] == s) for s in range(len(c))}
+        weights = {f"w{s}": batch[WEIGHT] * (batch[ARM] == s) for s in range(len(c))}
         return weights | {f"m{s}": w * y for s, w in enumerate(weights.values())}
 
     sums = Cumulative(sorted_rows(answers.shares_and_decoy(), name), terms)
@@ -173,22 +173,22 @@ def _distances(answers: Answers, finish: Finish) -> Rows:
             )
             distance = y * w - m
             mixed += coefficient * distance
-            own += distance * (batch[PART] == s)
+            own += distance * (batch[ARM] == s)
         return finish(batch, mixed, own)
 
     return sums.at_rows().map(distances)
 
 
 def _concordances(answers: Answers, finish: Finish) -> Rows:
-    c, n_groups = answers.design.part_coefficients, answers.rows.n_groups
+    c, n_groups = answers.design.arm_coefficients, answers.rows.n_groups
     answers.rows.reserve(
         answers.first_pass.n_rows.sum() * _KENDALL_ROW_BYTES, "the rows"
     )
     batch = answers.shares_and_decoy().load()
     y = [batch[name] for name in answers.question.columns]
     jobs = [
-        (batch[WEIGHT] * c[batch[PART]], batch.group, n_groups),
-        (batch[WEIGHT], batch.group * len(c) + batch[PART], n_groups * len(c)),
+        (batch[WEIGHT] * c[batch[ARM]], batch.group, n_groups),
+        (batch[WEIGHT], batch.group * len(c) + batch[ARM], n_groups * len(c)),
     ]
     mixed, own = parallel_map(lambda job: concordance_sums(y, *job), jobs)
     return answers.rows.of_batch(finish(batch, mixed, own), n_groups)

@@ -13,7 +13,7 @@ from polars_npq._arrays.segments import Adder
 from polars_npq._base.types import Array
 from polars_npq._inference.variance.scores import Among, Scores, Values
 from polars_npq._mixtures import by_row
-from polars_npq._mixtures.answers import PART, Answers, Question
+from polars_npq._mixtures.answers import ARM, Answers, Question
 from polars_npq._mixtures.quantiles import MixtureQuantiles
 from polars_npq._mixtures.shares import SampleShares, TrueShares
 from polars_npq._mixtures.signed_cdf import SignedCdf
@@ -173,7 +173,7 @@ class Recorded:
 
         def add(sums: Array, batch: Batch) -> None:
             # Terms look their arguments up by group, so the rows cannot come by cell.
-            adder = Adder(batch.group * n_samples + batch[PART])
+            adder = Adder(batch.group * n_samples + batch[ARM])
             for total, z in zip(sums, terms, strict=True):
                 adder.add(total, z(batch), batch.weight)
 
