@@ -33,10 +33,18 @@ from polars_npq._rows.rows import (
     one_group,
 )
 
-# The column with a row's *arm*: the place of its sample in the design. A decoy comes last.
+# The column with a row's *arm*: its sample's place in the design. A decoy comes last.
 ARM = "arm"
 # Dividing by a smaller total could overflow, and smaller squares have lost digits.
 _LEAST_WEIGHT = 1e-250
+_LACKS_A_SAMPLE = (
+    "a group has no rows in one of the randomization's samples, so its estimates are "
+    "null"
+)
+_ONE_ROW = (
+    "one of the randomization's samples has just one row, which shows no spread, so errors "
+    "or limits are null; pool groups"
+)
 _NO_DEGREES = (
     "errors and limits are null, because the domain has no two clusters in one stratum, "
     "and so no degrees of freedom; widen the domain"
@@ -61,19 +69,21 @@ def _with_arm(rows: Rows, question: Question) -> Rows:
     design, sample = question.design, question.sample
     if not design.labels:
         return rows.map(lambda b: Batch({**b.columns, ARM: one_group(len(b))}, b.group))
-    found, name = rows.context.labels[sample].values(), rows.context.names[sample]
+    labels = rows.context.labels[sample].values()
+    name = rows.context.names[sample]
     place = {label: index for index, label in enumerate(design.labels)}
-    arms = np.array([place.get(label, -1) for label in found], dtype=np.intp)
+    arms = np.array([place.get(label, -1) for label in labels], dtype=np.intp)
+    # The labels' codes are then the arms already.
     in_order = np.array_equal(arms, np.arange(len(arms)))
 
     if design.unused:
-        used = np.array([label not in design.unused for label in found], dtype=bool)
+        used = np.array([label not in design.unused for label in labels], dtype=bool)
         rows = rows.map(lambda batch: batch.take(used.take(batch[sample])))
 
     def add_arm(batch: Batch) -> Batch:
         arm = batch[sample] if in_order else arms.take(batch[sample])
         if not in_order and len(arm) and arm.min() < 0:
-            stray = found[batch[sample][arm.argmin()]]
+            stray = labels[batch[sample][arm.argmin()]]
             raise ValueError(
                 f'design must have every sample; column "{name}" has {stray!r}, which is '
                 f"not among {[*design.labels, *design.unused]}"
@@ -111,8 +121,8 @@ def _sums(n_cells: int, question: Question, with_means: bool) -> Fold[_AnswerSum
     def add(sums: _AnswerSums, batch: Batch) -> None:
         adder, weight = Adder(batch.group), batch.weight
         if weight is not None:
-            each = weight if batch.counts is None else weight / batch.counts
-            adder.add(sums.squares, weight, each)
+            of_one = weight if batch.counts is None else weight / batch.counts
+            adder.add(sums.squares, weight, of_one)
         for total, name in zip(sums.answers, columns, strict=True):
             adder.add(total, batch[name], weight)
         if len(columns) == 1:
@@ -131,7 +141,7 @@ def yes_and_no(question: Question) -> tuple[float, float]:
 class Answers(SampleSizes):
     """What one pass tells of the rows. A "cell" is one sample of one group.
 
-    `imputation` has each group's data set, if there are several.
+    `imputation` has each group's imputation, if there are several.
 
     Attributes
     ----------
@@ -156,19 +166,25 @@ class Answers(SampleSizes):
         with_means: bool = False,
         imputation: Array | None = None,
     ) -> None:
-        self.question, self.design = question, question.design
+        self.question = question
+        self.design = question.design
         self.sampling = question.sampling
-        shape = (rows.n_groups, len(self.design.coefficients))
-        self._imputation = None if imputation is None else imputation.repeat(shape[1])
+        n_samples = len(self.design.coefficients)
+        self._imputation = None if imputation is None else imputation.repeat(n_samples)
         self.rows = _with_arm(rows, question)
-        self.cells = cells = _as_cells(self.rows, shape[1])
+        self.cells = _as_cells(self.rows, n_samples)
+
+        n_cells = self.cells.n_groups
         names = {name: rows.context.names[name] for name in question.columns}
-        (self.first_pass, sums), decoy_counts = cells.fold(
-            first_pass(cells.n_groups, question.columns[0], rows.weight)
-            .beside(_sums(cells.n_groups, question, with_means))
-            .beside(count_answers(cells.n_groups, names, self.design, question.decoy))
+        (self.first_pass, sums), decoy_counts = self.cells.fold(
+            first_pass(n_cells, question.columns[0], rows.weight)
+            .beside(_sums(n_cells, question, with_means))
+            .beside(count_answers(n_cells, names, self.design, question.decoy))
         )
-        self.n, weight = self.first_pass.n.reshape(shape), self.first_pass.weight
+
+        shape = (rows.n_groups, n_samples)
+        self.n = self.first_pass.n.reshape(shape)
+        weight = self.first_pass.weight
         self.weight = self.n.astype(float) if weight is None else weight.reshape(shape)
         check_weight(self.weight.sum(axis=1), rows)
         check_weight(self.weight, rows, _LEAST_WEIGHT)
@@ -178,27 +194,20 @@ class Answers(SampleSizes):
         self.yes_or_no = np.all(sums.others.reshape(shape) == 0, axis=1)
         self.yes_or_no &= np.isin(question.decoy[0], yes_and_no(question)).all()
 
-        rows.warn(
-            np.any(self.n, axis=1) & ~self.complete,
-            "a group has no rows in one of the randomization's samples, so its "
-            "estimates are null",
-        )
-        rows.warn(
-            self.complete & np.any(self.n == 1, axis=1),
-            "one of the randomization's samples has just one row, which shows no spread, "
-            "so errors or limits are null; pool groups",
-        )
         rare = too_rare(self.design, question.decoy, decoy_counts, self.n[:, 0])
-        self.lacks_decoy = np.zeros(rows.n_groups, dtype=bool)
-        for reason, groups in rare.items():
-            rows.warn(groups, reason)
-            self.lacks_decoy |= groups
+        self.lacks_decoy = rare.anywhere((rows.n_groups,))
+        of_sizes = {
+            _LACKS_A_SAMPLE: np.any(self.n, axis=1) & ~self.complete,
+            _ONE_ROW: np.any(self.n == 1, axis=1) & self.complete,
+        }
+        (of_sizes | rare).issue(rows)
 
     def _effective_sizes(self, squares: Array) -> Array:
+        """Return Kish's (Σw)²/Σw² by cell."""
         if not self.rows.weighted:
             return self.n.astype(np.float64)
-        found = squares[self.n > 0]
-        if np.all((found > _LEAST_WEIGHT) & (found < np.inf)):
+        in_range = (squares > _LEAST_WEIGHT) & (squares < np.inf)
+        if in_range[self.n > 0].all():
             return np.nan_to_num(self.weight / squares * self.weight)
         # The squares are out of range, so take them again, of the shares.
         return effective_sizes(self.cells, self.weight.ravel()).reshape(self.n.shape)
@@ -215,11 +224,13 @@ class Answers(SampleSizes):
 
     def decoy_rows(self) -> Batch:
         """Return the decoy's answers for each complete group, weighted by their chances."""
-        groups, chances = np.flatnonzero(self.complete), self.design.decoy_chances
-        own = dict(zip(self.question.columns, self.question.decoy, strict=True))
-        own |= {WEIGHT: chances, COUNTS: np.ones(len(chances))}
-        own[ARM] = np.full(len(chances), self.n.shape[1])
-        columns = {name: np.tile(array, len(groups)) for name, array in own.items()}
+        groups = np.flatnonzero(self.complete)
+        chances = self.design.decoy_chances
+        of_one = dict(zip(self.question.columns, self.question.decoy, strict=True))
+        of_one[WEIGHT] = chances
+        of_one[COUNTS] = np.ones(len(chances))
+        of_one[ARM] = np.full(len(chances), self.n.shape[1])
+        columns = {name: np.tile(array, len(groups)) for name, array in of_one.items()}
         return Batch(columns, groups.repeat(len(chances)))
 
     def shares(self) -> Rows:
@@ -228,7 +239,8 @@ class Answers(SampleSizes):
         The weights are 0 in a group that lacks a sample.
         """
         inverse = np.where(self.complete[:, None], 1 / self.weight, 0).ravel()
-        names, n_arms = [*self.question.columns, ARM, COUNTS], self.n.shape[1]
+        names = [*self.question.columns, ARM, COUNTS]
+        n_arms = self.n.shape[1]
 
         def with_share(batch: Batch) -> Batch:
             share = inverse.take(batch.group * n_arms + batch[ARM])
@@ -296,6 +308,9 @@ class Answers(SampleSizes):
 
     def details(self, df: Array) -> dict[str, Array]:
         """Return the fields of `details=True`, as (groups, 1)."""
-        weight, n_effective = self.weight.sum(axis=1), self.n_effective.sum(axis=1)
-        found = {"df": df + self.blank, "weight": weight, "n_effective": n_effective}
-        return {name: array[:, None] for name, array in found.items()}
+        fields = {
+            "df": df + self.blank,
+            "weight": self.weight.sum(axis=1),
+            "n_effective": self.n_effective.sum(axis=1),
+        }
+        return {name: array[:, None] for name, array in fields.items()}

@@ -56,10 +56,12 @@ class RowShares(shares.TrueShares):
         value, _, a, b = self.table
         # Where the arms of a study disagree, the scores spread more than the model says.
         variance = np.maximum(a + b * value - value**2, self._spread)
-        pull = t * t * effect / shares.binomial_sizes(self.sizes).T
-        shift = pull * (b - 2 * value) / 2
-        reach = np.sqrt(shift**2 + pull * (1 + pull) * variance)
-        return value + (shift + np.sign(t) * reach) / (1 + pull)
+        # The limits π solve (π − value)² = k·(A + B·π − π²), with k = t²/size. That is a
+        # quadratic in π − value, in which `variance` stands for the bracket at the value.
+        k = t * t * effect / shares.binomial_sizes(self.sizes).T
+        shift = k * (b - 2 * value) / 2
+        reach = np.sqrt(shift**2 + k * (1 + k) * variance)
+        return value + (shift + np.sign(t) * reach) / (1 + k)
 
 
 def chances(question: Question, batch: Batch) -> tuple[list[Array], Array]:
@@ -131,7 +133,8 @@ def scores(
 
 def row_shares(answers: Answers, events: Sequence[Event]) -> RowShares:
     """Return the shares of some events, in one pass."""
-    question, shape = answers.question, (len(events), 4, len(answers.n))
+    question = answers.question
+    shape = (len(events), 4, len(answers.n))
     answers.rows.reserve(8 * prod(shape))
 
     def add(sums: Array, batch: Batch) -> None:
@@ -153,8 +156,8 @@ def estimate_events(
     """Return the shares, and the same with their errors."""
     asked = None
     if not answers.plain:
-        own = replace(scores(answers.question, events), estimand=estimand)
-        asked = answers.errors(lambda design: design.of([own]))
+        of_events = replace(scores(answers.question, events), estimand=estimand)
+        asked = answers.errors(lambda errors: errors.of([of_events]))
     degrees = answers.degrees if estimand == "quantile" else answers.mean_degrees
-    found = row_shares(answers, events)
-    return found.value, Pending(lambda: shares.estimated(found, asked, degrees))
+    tallied = row_shares(answers, events)
+    return tallied.value, Pending(lambda: shares.estimated(tallied, asked, degrees))

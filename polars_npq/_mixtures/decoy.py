@@ -9,11 +9,13 @@ import numpy as np
 from polars_npq._arrays.segments import add_at
 from polars_npq._base.types import Array
 from polars_npq._mixtures.design import Design
+from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.rows import Batch, Fold
 
 # An answer is far too rare if it has under this share of the count that the decoy alone
 # would give it, and if chance would do that this seldom.
-_FAR_BELOW, _SELDOM = 0.5, 1e-5
+_FAR_BELOW = 0.5
+_SELDOM = 1e-5
 _DECOY = (
     "the decoy alone would give it; check that decoy= is coded as the answers are, and "
     "check the chance in design="
@@ -50,35 +52,40 @@ def count_answers(
 
 def too_rare(
     design: Design, decoy: Sequence[Array], counts: Sequence[Array], n: Array
-) -> dict[str, Array]:
-    """Return a reason to warn for each answer that is far too rare, with its groups.
+) -> Caveats:
+    """Return a caveat for each variable's first answer that is far too rare.
 
     Everybody is randomized alike and independently, whatever the weights and clusters, so
     the decoy's addition to each count is binomial. Small groups are also judged together.
     """
     if not len(decoy[0]):
-        return {}
+        return Caveats()
     from scipy import special
 
     def unlikely(count: Array, size: Array, chance: Array) -> Array:
         tail = special.betaincc(count + 1, size - count, chance)
         return (count < _FAR_BELOW * size * chance) & (tail < _SELDOM)
 
-    reasons, advice = {}, _NAMED if design.randomization else _DECOY
+    caveats = Caveats()
+    advice = _NAMED if design.randomization else _DECOY
+    size = n[:, None]
+    truth = 1 / design.coefficients
     for answers, table in zip(decoy, counts, strict=True):
-        _, first, back = np.unique(answers, return_index=True, return_inverse=True)
-        truth = 1 / design.coefficients
-        least = np.bincount(back, design.decoy_chances) * (1 - truth) + truth.clip(
-            max=0
+        _, first, distinct = np.unique(answers, return_index=True, return_inverse=True)
+        # The least chance of each answer. A negative chance of the truth takes from it.
+        from_decoy = np.bincount(distinct, design.decoy_chances) * (1 - truth)
+        least = from_decoy + truth.clip(max=0)
+        count = table.reshape(len(n), -1)
+        rare = unlikely(count, size, least)
+        only_together = unlikely(count.sum(axis=0), size.sum(), least) & ~rare.any(
+            axis=0
         )
-        found, size = table.reshape(len(n), -1), n[:, None]
-        rare = unlikely(found, size, least)
-        together = unlikely(found.sum(axis=0), size.sum(), least) & ~rare.any(axis=0)
-        rare |= together & (found < _FAR_BELOW * size * least)
-        for j in np.flatnonzero(rare.any(axis=0))[:1]:
-            reason = (
+        rare |= only_together & (count < _FAR_BELOW * size * least)
+        if rare.any():
+            j = rare.any(axis=0).argmax()
+            text = (
                 f"the answer {design.decoy_answers[first[j]]!r} is far rarer than the "
                 f"{least[j]:.3g} of all answers that {advice}"
             )
-            reasons[reason] = rare[:, j]
-    return reasons
+            caveats.add(text, rare[:, j])
+    return caveats

@@ -106,7 +106,8 @@ def checked_design(
             "question, name the randomization, as in npq.rr.warner(0.7)"
         )
     checks.integer("question", question, most=1)
-    shares, truth = checks.shares("decoy", decoy.values()), float(design)
+    shares = checks.shares("decoy", decoy.values())
+    truth = float(design)
     return Design([], np.array([1 / truth]), list(decoy), shares, 1 - 1 / truth)
 
 
@@ -116,13 +117,12 @@ def named_design(randomization: Randomization) -> Design:
     That chance is the slope, which Warner's design may make negative.
     """
     answers = randomization.answers
-    shares, truth = np.full(len(answers), 1 / len(answers)), 1.0
+    shares = np.full(len(answers), 1 / len(answers))
+    truth = 1.0
     if not randomization.columns:
         floor, slope = randomization.chances()
-        floors, truth = (
-            np.hstack(randomization.floors(floor, slope)).clip(0),
-            slope.item(),
-        )
+        floors = np.hstack(randomization.floors(floor, slope)).clip(0)
+        truth = slope.item()
         shares = floors / floors.sum() if floors.any() else shares
     coefficients = np.array([1 / truth])
     return Design([], coefficients, answers, shares, 1 - 1 / truth, (), randomization)

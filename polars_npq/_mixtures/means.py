@@ -39,7 +39,8 @@ class Estimate(NamedTuple):
 
 def nearly_normal(answers: Answers, value: Array, errors: StandardErrors) -> Estimate:
     """Return an estimate that has the limits of a mean of its scores."""
-    value, df = value + answers.blank[:, None], answers.mean_degrees(errors)[:, None]
+    value = value + answers.blank[:, None]
+    df = answers.mean_degrees(errors)[:, None]
     errors = replace(errors, value=value, df=df)
     return Estimate(
         value, errors.se, df, partial(of_mean, errors), mean_caveats(errors)
@@ -62,7 +63,9 @@ def mean(answers: Answers) -> AskedMean:
         return _prevalence(answers)
     if not (yes_or_no & answers.complete[:, None]).any():
         return _any_mean(answers)
-    two, many = _prevalence(answers), _any_mean(answers)
+    # Some groups have only yes and no, and others more answers.
+    two = _prevalence(answers)
+    many = _any_mean(answers)
     return AskedMean(
         np.where(yes_or_no, two.value, many.value),
         Pending(
@@ -85,7 +88,8 @@ def _either(yes_or_no: Array, two: Estimate, many: Estimate) -> Estimate:
 
 
 def _any_mean(answers: Answers) -> AskedMean:
-    design, name = answers.design, answers.question.columns[0]
+    design = answers.design
+    name = answers.question.columns[0]
     # The coefficients sum to 1, so measuring from any centre changes nothing but rounding.
     centre = answers.means[0, :, :1]
     by_cell = centre.repeat(answers.n.shape[1])
@@ -99,7 +103,7 @@ def _of_score(
     answers: Answers, value: Array, score: Callable[[Batch], Array]
 ) -> AskedMean:
     scores = Values(lambda batch: [score(batch)])
-    asked = answers.errors(lambda each: each.of([scores], skewness=True))
+    asked = answers.errors(lambda errors: errors.of([scores], skewness=True))
     return AskedMean(
         value, Pending(lambda: nearly_normal(answers, value, asked.result()))
     )
@@ -107,18 +111,19 @@ def _of_score(
 
 def _prevalence(answers: Answers) -> AskedMean:
     """Take Wilson's limits for the samples' rates of yes, and transform them."""
-    design, (no, yes) = answers.design, yes_and_no(answers.question)
-    rates = list(answers.means[0].T)
+    design = answers.design
+    no, yes = yes_and_no(answers.question)
+    by_arm = list(answers.means[0].T)
     if len(design.decoy_chances):
         decoy = answers.question.decoy[0] @ design.decoy_chances
-        rates.append(np.full(len(answers.n), decoy))
-    rate = ((np.array(rates)[..., None] - no) / (yes - no)).clip(0, 1)
+        by_arm.append(np.full(len(answers.n), decoy))
+    rate = ((np.array(by_arm)[..., None] - no) / (yes - no)).clip(0, 1)
     asked = None
     if not answers.plain:
         asked = answers.at_most(np.full((len(answers.n), 1), float(no)), "proportion")
-    found = shares.SampleShares(answers, rate)
-    estimate = Pending(lambda: shares.estimated(found, asked, answers.mean_degrees))
-    return _in_codes(answers, found.value, estimate)
+    of_yes = shares.SampleShares(answers, rate)
+    estimate = Pending(lambda: shares.estimated(of_yes, asked, answers.mean_degrees))
+    return _in_codes(answers, of_yes.value, estimate)
 
 
 def _by_row(answers: Answers) -> AskedMean:
@@ -148,9 +153,9 @@ def _in_codes(
         return no + (yes - no) * limit(-t), no + (yes - no) * limit(t)
 
     def estimate() -> Estimate:
-        found = asked.result()
-        _warn_of_misfit(answers, found.df, found.limit)
-        return Estimate(value, (yes - no) * found.se, found.df, limits, Caveats())
+        of_yes = asked.result()
+        _warn_of_misfit(answers, of_yes.df, of_yes.limit)
+        return Estimate(value, (yes - no) * of_yes.se, of_yes.df, limits, Caveats())
 
     return AskedMean(value, Pending(estimate))
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,7 +26,17 @@ from polars_npq._rows.results import null_where
 
 # In standard errors from p: where the design effect is measured, and how far ahead rows
 # are fetched, so that most limits take no pass of their own.
-_PROBE, _AHEAD = 2.0, 6.0
+_PROBE = 2.0
+_AHEAD = 6.0
+
+
+class _Effects(NamedTuple):
+    """The errors of F̂ over the binomial ones, for the lower limits and for the upper."""
+
+    below: Array
+    above: Array
+    # Those at the estimates.
+    errors: StandardErrors
 
 
 class MixtureQuantiles:
@@ -40,32 +51,32 @@ class MixtureQuantiles:
     def __init__(self, answers: Answers, p: Array) -> None:
         # With weights or a design, the limits are sought twice.
         searches = (1 + len(p)) * (1 if answers.plain else 2)
-        self._answers, self._cdf = answers, SignedCdf(answers, searches=searches)
+        self._answers = answers
+        self._cdf = SignedCdf(answers, searches=searches)
         self._p = levels = np.tile(p, (len(answers.n), 1))
-        self._sizes, every = shares.binomial_sizes(answers), np.ones(levels.shape)
+        self._sizes = shares.binomial_sizes(answers)
         self._cdf.open_between(self._curve, _AHEAD, levels)
         wanted = [self._cdf.reaching(levels)]
         if not answers.plain:
-            wanted += [
-                self._limit(side * _PROBE * every, levels, side) for side in (-1, 1)
-            ]
-        found, *probes = self._cdf.crossings(wanted)
-        self.value = found.value
-        self._design = self._measure_design(found, *probes) if probes else None
+            probe = np.full(levels.shape, _PROBE)
+            wanted += [self._limit(side * probe, levels, side) for side in (-1, 1)]
+        estimate, *probes = self._cdf.crossings(wanted)
+        self.value = estimate.value
+        self._effects = self._measure_effects(estimate, *probes) if probes else None
 
     @property
     def errors(self) -> StandardErrors | None:
         """Return those of F̂ at the estimates; None for independent rows of equal weight."""
-        return None if self._design is None else self._design.result()[1]
+        return None if self._effects is None else self._effects.result().errors
 
     @cached_property
     def df(self) -> Array:
         return self._answers.degrees(self.errors)
 
-    def _curve(self, found: Array, group: Array, t: Array) -> Array:
+    def _curve(self, by_arm: Array, group: Array, t: Array) -> Array:
         """Return F̂'s limit at t standard errors."""
         sizes = self._sizes.take(group, axis=1)
-        return shares.share_limit(self._answers.design, found, sizes, t)
+        return shares.share_limit(self._answers.design, by_arm, sizes, t)
 
     def _limit(self, t: Array, levels: Array, side: int) -> Crossing:
         """Ask for the lower limits, where `side` is −1, or for the upper."""
@@ -74,47 +85,60 @@ class MixtureQuantiles:
         margin = abs(t) * np.sqrt(shares.binomial_variance(self._answers, halves))
         return Crossing(self._curve, levels, -t, margin, for_good=side > 0)
 
-    def _measure_design(
-        self, found: Crossed, lower: Crossed, upper: Crossed
-    ) -> Pending[tuple[Array, StandardErrors]]:
-        """Return the design's errors over the binomial ones, for each limit, and `errors`.
+    def _measure_effects(
+        self, estimate: Crossed, lower: Crossed, upper: Crossed
+    ) -> Pending[_Effects]:
+        """Take the design effect over both ends of each half of a provisional interval."""
+        q = np.ma.getdata(estimate.value)
+        # Each end is its thresholds and the Gᵢ there. The inner ones are at the estimate.
+        inner_above = q, estimate.through
+        inner_below = just_below(q), estimate.below
+        outer_above = np.ma.getdata(upper.value), upper.through
+        outer_below = just_below(np.ma.getdata(lower.value)), lower.below
+        thresholds, by_arm = zip(
+            inner_above,
+            inner_below,
+            _unless_missing(upper, outer_above, inner_above),
+            _unless_missing(lower, outer_below, inner_below),
+            strict=True,
+        )
+        answers = self._answers
+        asked = answers.at_most(np.hstack(thresholds))
+        binomial = shares.binomial_variance(answers, np.dstack(by_arm))
 
-        The design effect is taken over both ends of each half of a provisional interval.
-        """
-        q = np.ma.getdata(found.value)
-        values, at = [q, just_below(q)], [found.through, found.below]
-        for probe, own in ((upper, upper.through), (lower, lower.below)):
-            missing, value = np.ma.getmaskarray(probe.value), np.ma.getdata(probe.value)
-            value = value if probe is upper else just_below(value)
-            values.append(np.where(missing, values[-2], value))
-            at.append(np.where(missing, at[-2], own))
-        answers, asked = self._answers, self._answers.at_most(np.hstack(values))
-        binomial = shares.binomial_variance(answers, np.dstack(at))
+        def over_both_ends(variance: Array) -> Array:
+            inner, outer = np.hsplit(variance, 2)
+            return inner + outer
 
-        def measured() -> tuple[Array, StandardErrors]:
+        def measured() -> _Effects:
             errors = asked.result()
             # Nothing lies just below −∞, so the error there was read at −∞ itself.
             variance = errors.se**2 * (binomial > 0)
-            own, plain = (np.add(*np.hsplit(a, 2)) for a in (variance, binomial))
             effect = shares.effect_on_binomial(
-                own, plain, shares.least_effect(answers, errors)
+                over_both_ends(variance),
+                over_both_ends(binomial),
+                shares.least_effect(answers, errors),
             )
             above, below = np.hsplit(np.sqrt(effect), 2)
-            return np.array([below, above]), errors.columns(slice(q.shape[1]))
+            return _Effects(below, above, errors.columns(slice(q.shape[1])))
 
         return Pending(measured)
 
     def limits_by_column(self, requests: Sequence[tuple[int, Array]]) -> list[Array]:
         """Do `limits` once for many requests: a place in p, and (groups, k) values of t."""
-        used, places = np.zeros(self._p.shape[1], dtype=np.intp), []
-        for j, own in requests:
-            places.append((used[j] + np.arange(own.shape[1])) * len(used) + j)
-            used[j] += own.shape[1]
-        t = np.full((len(self._p), used.max() * len(used)), np.nan)
-        for place, (_, own) in zip(places, requests, strict=True):
-            t[:, place] = own
-        found = np.ma.filled(self.limits(t), np.nan)
-        return [found[:, place] for place in places]
+        n_groups, m = self._p.shape
+        # As p goes round, each request takes the next k free turns of its own p.
+        turns_taken = np.zeros(m, dtype=np.intp)
+        places = []
+        for j, wanted in requests:
+            turns = turns_taken[j] + np.arange(wanted.shape[1])
+            places.append(turns * m + j)
+            turns_taken[j] += len(turns)
+        t = np.full((n_groups, turns_taken.max() * m), np.nan)
+        for place, (_, wanted) in zip(places, requests, strict=True):
+            t[:, place] = wanted
+        limits = np.ma.filled(self.limits(t), np.nan)
+        return [limits[:, place] for place in places]
 
     def limits(self, t: Array) -> Array:
         """Return the limits at t standard errors: lower ones where t is negative.
@@ -122,28 +146,34 @@ class MixtureQuantiles:
         `t` is (groups, k·len(p)), with p going round k times. At 0 the limit is the
         estimate. It is masked where t is NaN, or if no value can be ruled out.
         """
-        rounds = t.shape[1] // self._p.shape[1]
+        turns = t.shape[1] // self._p.shape[1]
+        levels = np.tile(self._p, turns)
+        # In binomial standard errors.
         reach = t
-        if self._design is not None:
-            reach = t * np.where(t < 0, *np.tile(self._design.result()[0], rounds))
-        levels, value = (
-            np.tile(self._p, rounds),
-            np.tile(np.ma.getdata(self.value), rounds),
-        )
-        known = (reach == 0) & self._answers.complete[:, None]
+        if self._effects is not None:
+            below, above, _ = self._effects.result()
+            reach = t * np.where(t < 0, np.tile(below, turns), np.tile(above, turns))
+
         # Below all answers, the upper limit of F̂ may have reached p already.
         nothing = np.zeros((len(self._answers.design.arm_coefficients), 1, 1))
         passed = self._curve(nothing, np.arange(len(t))[:, None], -reach) >= levels
-        wanted = [
-            self._limit(
-                reach, np.where(passed | ~(side * reach > 0), np.nan, levels), side
-            )
-            for side in (-1, 1)
-        ]
-        for found in self._cdf.crossings(wanted):
-            here = ~np.ma.getmaskarray(found.value)
-            value, known = (
-                np.where(here, np.ma.getdata(found.value), value),
-                known | here,
-            )
+        wanted = []
+        for side in (-1, 1):
+            sought = (side * reach > 0) & ~passed
+            wanted.append(self._limit(reach, np.where(sought, levels, np.nan), side))
+
+        value = np.tile(np.ma.getdata(self.value), turns)
+        known = (reach == 0) & self._answers.complete[:, None]
+        for crossed in self._cdf.crossings(wanted):
+            here = ~np.ma.getmaskarray(crossed.value)
+            value = np.where(here, np.ma.getdata(crossed.value), value)
+            known = known | here
         return null_where(~known, value)
+
+
+def _unless_missing(
+    limit: Crossed, outer: tuple[Array, Array], inner: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """Return the outer end, or the inner one again where there is no such limit."""
+    missing = np.ma.getmaskarray(limit.value)
+    return np.where(missing, inner[0], outer[0]), np.where(missing, inner[1], outer[1])

@@ -27,13 +27,13 @@ class SampleSizes:
 
     def degrees(self, errors: StandardErrors | None = None) -> Array:
         """Return each group's degrees of freedom for a quantile. A design needs `errors`."""
-        df, sampling = self._satterthwaite(self.n_effective), self.sampling
-        if sampling is None:
-            return df
+        of_samples = self._satterthwaite()
+        if self.sampling is None:
+            return of_samples
         assert errors is not None
-        return (
-            errors.df[:, 0] if sampling.df is not None else np.fmin(errors.df[:, 0], df)
-        )
+        of_design = errors.df[:, 0]
+        is_stated = self.sampling.df is not None
+        return of_design if is_stated else np.fmin(of_design, of_samples)
 
     def mean_degrees(self, errors: StandardErrors | None) -> Array:
         """Return those for a mean or a proportion, which need `errors` unless `plain`."""
@@ -43,11 +43,9 @@ class SampleSizes:
             return self.degrees(errors)
         return errors.df[:, 0] * np.all(self.n > 1, axis=1)
 
-    def _satterthwaite(self, sizes: Array) -> Array:
+    def _satterthwaite(self) -> Array:
         """Combine the samples' own degrees of freedom, as if their spreads were equal."""
-        variance, own = (
-            self.design.coefficients**2 / sizes,
-            (self.n - 1) * sizes / self.n,
-        )
-        df = np.nan_to_num(variance.sum(axis=1) ** 2 / (variance**2 / own).sum(axis=1))
+        variances = self.design.coefficients**2 / self.n_effective
+        by_sample = (self.n - 1) * self.n_effective / self.n
+        df = variances.sum(axis=1) ** 2 / (variances**2 / by_sample).sum(axis=1)
         return np.where(df > 0, df.clip(1), 0)
