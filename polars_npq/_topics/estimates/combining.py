@@ -75,7 +75,7 @@ class Outcome(NamedTuple):
         return whole.cases(np.argsort(np.concatenate(cases)))
 
 
-class _Limits(NamedTuple):
+class _ChosenLimits(NamedTuple):
     """The limits that were asked for, with the degrees of freedom that they use."""
 
     lower: Array
@@ -101,7 +101,7 @@ async def outcome_of(
     adjusted = adjusted.opened(unbounded)
 
     if interval == "adjusted":
-        chosen = _Limits(adjusted.lower, adjusted.upper, statistic.df)
+        chosen = _ChosenLimits(adjusted.lower, adjusted.upper, statistic.df)
     else:
         chosen = _conventional(statistic, interval, adjusted.estimate, adjusted.se)
     evaluated = adjusted.evaluated
@@ -149,21 +149,21 @@ async def _inner_denominator_holds_zero(
 
 def _conventional(
     statistic: Evaluator, interval: IntervalKind, estimate: Array, se: Array
-) -> _Limits:
+) -> _ChosenLimits:
     """Return Wald's limits or, if asked for a lone proportion, Korn and Graubard's."""
     df = statistic.design_df
     half_width = student_critical(statistic.confidence[:, 0], df) * se
     wald = estimate - half_width, estimate + half_width
     (part, _, estimator, cases), *others = statistic.parts
     if interval == "wald" or others or not np.any(estimator.is_proportion()):
-        return _Limits(*wald, df)
+        return _ChosenLimits(*wald, df)
     # The statistic may be a function of the proportion, such as a percentage.
     of_proportion = limits.korn_graubard(cases.errors, cases.confidence)
     proportions = np.hstack([cases.errors.value, *of_proportion])
     korn_graubard = extremes(at_one_part(statistic.node, part.node, proportions))
     is_proportion = cases.of(estimator.is_proportion()).T
     lower, upper = np.where(is_proportion, korn_graubard, wald)
-    return _Limits(lower, upper, df)
+    return _ChosenLimits(lower, upper, df)
 
 
 def _bounds(
@@ -199,7 +199,7 @@ def _deff(fits: Fits, statistic: Evaluator, adjusted: Adjusted) -> Array:
 
 
 def _caveats(
-    fits: Fits, statistic: Evaluator, adjusted: Adjusted, chosen: _Limits
+    fits: Fits, statistic: Evaluator, adjusted: Adjusted, chosen: _ChosenLimits
 ) -> Caveats:
     null = np.isnan(adjusted.estimate)
     lacks_limit = (np.isnan(chosen.lower) | np.isnan(chosen.upper)) & ~null
