@@ -25,14 +25,17 @@ from polars_npq._topics.estimates.language.formulas import (
 from polars_npq._topics.estimates.randomized.recorded import Allowed, Mixture, Report
 from polars_npq._topics.estimates.statistics.influence import Label
 
+_CODED_ALIKE = "decoy must be coded as the answers are"
+
 
 def sparse_chances(
-    each: Randomized, prefix: str, conditions: Sequence[pl.Expr]
+    randomized: Randomized, prefix: str, conditions: Sequence[pl.Expr]
 ) -> dict[str, Input]:
     """Return the chances that differ by row. Outside the variable's rows they are null."""
-    if (named := each.design.randomization) is None:
+    if (named := randomized.design.randomization) is None:
         return {}
-    inside, inputs = (*each.of.conditions, has_value(each.of.y)), {}
+    inside = (*randomized.of.conditions, has_value(randomized.of.y))
+    inputs = {}
     for key, given in chance_inputs(named, prefix).items():
         assert given.expr is not None and given.support is not None
         holds = partial(_holds_or_lacks, given.support)
@@ -71,23 +74,24 @@ class Reports:
         label: str,
         column: str,
     ) -> None:
-        named, self._column = question.design.randomization, column
+        self._column = column
         # Given just their number, `local_dp` takes whatever labels there are.
-        self._count = None
+        self._n_unlisted = None
+        named = question.design.randomization
         if named and named.labels is None and dtype in TEXT:
-            self._count = named.numbers.get("categories")
-        design = design_for(
-            question.design, pl.Int64() if self._count else dtype, prefix
-        )
+            self._n_unlisted = named.numbers.get("categories")
+        coding = pl.Int64() if self._n_unlisted else dtype
+        design = design_for(question.design, coding, prefix)
         self._named = design.randomization
-        own = [] if self._count else design.decoy_answers
-        self._own = [self._coded(answer, dtype) for answer in own]
-        self._places = {as_level(value): j for j, value in enumerate(self._own)}
+
+        # The answers that the design lists, as the column holds them.
+        listed = [] if self._n_unlisted else design.decoy_answers
+        self._answers = [self._coded(answer, dtype) for answer in listed]
+        self._places = {as_level(value): j for j, value in enumerate(self._answers)}
         allowed = None
-        if self._named and not self._count:
-            allowed = Allowed(
-                label, frozenset(self._own), f'{self._named.rule}; column "{column}"'
-            )
+        if self._named and not self._n_unlisted:
+            rule = f'{self._named.rule}; column "{column}"'
+            allowed = Allowed(label, frozenset(self._answers), rule)
         self._mixture = Mixture(replace(question, design=design), allowed)
 
     def _coded(self, answer: Any, dtype: pl.DataType) -> Any:
@@ -95,22 +99,14 @@ class Reports:
         if dtype == pl.Null:
             return answer
         if isinstance(answer, str):
-            if (
-                answer in dtype.categories
-                if isinstance(dtype, pl.Enum)
-                else dtype in TEXT
-            ):
+            if _holds_text(dtype, answer):
                 return answer
         elif checks.is_number(answer) or isinstance(answer, bool | np.bool_):
             if dtype == pl.Boolean and answer in (0, 1):
                 return bool(answer)
             if dtype.is_integer() and answer % 1 == 0:
                 return int(answer)
-        rule = (
-            self._named.rule
-            if self._named
-            else "decoy must be coded as the answers are"
-        )
+        rule = self._named.rule if self._named else _CODED_ALIKE
         raise TypeError(
             f'{rule}; column "{self._column}" is {dtype}, and cannot hold {answer!r}'
         )
@@ -120,17 +116,23 @@ class Reports:
     ) -> tuple[list[str], set[Any]]:
         """Give the design its say in the categories that a dtype lists, and those that occur."""
         if not self._named:
-            return listed, seen | set(self._own)
-        if not self._count:
+            return listed, seen | set(self._answers)
+        if not self._n_unlisted:
             return list(self._places), set()
-        if (found := len({*listed, *seen})) > self._count:
+        if (count := len({*listed, *seen})) > self._n_unlisted:
             raise ValueError(
-                f'column "{self._column}" has {found} categories, which is more than those of '
+                f'column "{self._column}" has {count} categories, which is more than those of '
                 f"{self._named}; list the right ones in place of their number"
             )
         return listed, seen
 
     def of(self, level: str, label: Label) -> Report:
         # An unlisted category is the "yes" of a design for one.
-        place = 1 if self._count else self._places.get(level)
+        place = 1 if self._n_unlisted else self._places.get(level)
         return Report(self._mixture, label, place)
+
+
+def _holds_text(dtype: pl.DataType, text: str) -> bool:
+    if isinstance(dtype, pl.Enum):
+        return text in dtype.categories
+    return dtype in TEXT
