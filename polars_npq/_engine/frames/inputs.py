@@ -78,6 +78,7 @@ class Reader:
         # By deferred input, of which a call has at most one: if its columns are weights.
         self._weighs = {k: i.weighs for k, i in inputs.items() if i.kind == "deferred"}
         self.label_inputs = [key for key, i in inputs.items() if i.kind == "label"]
+        self.field_names = {key: inputs[key].field_names for key in self.label_inputs}
         self.warnings = ReadWarnings()
 
     def read(

@@ -17,6 +17,7 @@ from polars_npq._engine.frames.factors import rows_at
 from polars_npq._engine.frames.inputs import Reader, slot
 from polars_npq._engine.frames.keys import Dictionary
 from polars_npq._engine.frames.outputs import to_frame, to_series, with_gaps
+from polars_npq._engine.frames.typed_labels import label_warnings
 from polars_npq._engine.frames.warner import Warner, first_in
 from polars_npq._engine.spec.settings import UNLIMITED, Settings
 from polars_npq._engine.spec.spec import Recipe
@@ -54,9 +55,11 @@ class TypedPrior:
     reader: Reader
     kernel: Callable[[Rows], Any]
 
-    def added_to(self, coding: Coding, rows: Rows) -> Coding:
+    def added_to(self, coding: Coding, rows: Rows, warner: Warner) -> Coding:
         with np.errstate(all="ignore"):
-            return replace(coding, prior=self.kernel(rows))
+            prior = self.kernel(rows)
+        warner.issue(rows.context.warnings, None)
+        return replace(coding, prior=prior)
 
 
 @dataclass(frozen=True)
@@ -101,13 +104,25 @@ class TypedSpec:
             dictionaries[name], codes[name] = Dictionary.of(column)
         counts = {name: partial(np.bincount, codes[name]) for name in codes}
         coding = Coding(dictionaries, counts)
+        self.check_labels(coding)
         if self.prior is not None:
             reader = self.prior.reader
             group = one_group(frame.height)
             pieces, _ = reader.narrow(frame, group, codes, self._slice_rows)
             rows = MemoryRows(1, self.context(coding), pieces, reader.dtypes)
-            coding = self.prior.added_to(coding, rows)
+            coding = self.prior.added_to(coding, rows, self.warner)
         return coding, codes
+
+    def check_keys(self, keys: pl.DataFrame) -> None:
+        """Warn of text that seems mistyped, among the whole input's distinct `by` keys."""
+        self.warner.issue(dict.fromkeys(label_warnings(keys, self.keys), 0), None)
+
+    def check_labels(self, coding: Coding) -> None:
+        """Do the same for the label inputs."""
+        for key, dictionary in coding.dictionaries.items():
+            names = {slot(key): self.reader.names[key], **self.reader.field_names[key]}
+            texts = label_warnings(dictionary.keys, names)
+            self.warner.issue(dict.fromkeys(texts, 0), None)
 
     def on_frame(
         self, frame: pl.DataFrame, coding: Coding | None = None
@@ -120,6 +135,8 @@ class TypedSpec:
         group = one_group(frame.height)
         if self.keys:
             groups, group = Dictionary.of(frame.select(list(self.keys)))
+            if coding is None:
+                self.check_keys(groups.keys)
         n_groups = 1 if groups is None else len(groups)
         result, owner = self.in_memory(frame, group, n_groups, coding, groups)
         if self.recipe.shape == "column":

@@ -31,11 +31,15 @@ def calibration_run(
     """Return the run over the whole sample. `design` has the survey's other inputs."""
     inputs = {}
     names = {}
+    uncast = []
     for index, expr in enumerate(each_column(frame, exprs)):
         ((name, dtype),) = frame.select(expr).collect_schema().items()
         key = f"calibrated_on_{index}"
         inputs[key] = _input(expr, name, dtype)
         names[key] = name
+        # A column by its bare name may have codes. Any expression says what is meant.
+        if dtype.is_numeric() and expr.meta.is_column_selection(allow_aliasing=True):
+            uncast.append(key)
     if not inputs:
         raise ValueError(
             f"calibrated_on must name at least one column; {exprs[0]} has none"
@@ -47,6 +51,7 @@ def calibration_run(
         categorical=[key for key, item in inputs.items() if item.kind == "label"],
         numeric=[key for key, item in inputs.items() if item.kind != "label"],
         names=names,
+        uncast=uncast,
     )
     weights = Input(design[WEIGHT].expr, "finite", support=_NOT_NEGATIVE)
     return PriorRun({**design, WEIGHT: weights, **inputs}, kernel)
@@ -55,7 +60,9 @@ def calibration_run(
 def _input(expr: pl.Expr, name: str, dtype: pl.DataType) -> Input:
     """Return an input that leaves no row out, so that a null is found and refused."""
     if dtype in TEXT:
-        return Input(pl.struct(expr.alias(CATEGORY)), "label")
+        return Input(
+            pl.struct(expr.alias(CATEGORY)), "label", field_names={CATEGORY: name}
+        )
     # With the population's size, a Boolean's total gives the counts of both categories.
     if dtype in (pl.Boolean, pl.Null) or (
         dtype.is_numeric() and not dtype.is_integer()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
 import polars as pl
@@ -82,6 +82,8 @@ class Input:
     listed_by: ListedBy = "rows"
     # Expressions within `expr` that must be one column each, with their names in an error.
     singles: Sequence[tuple[str, pl.Expr]] = ()
+    # For a `label` that is a Struct: the user's name for each field that has another.
+    field_names: Mapping[str, str] = field(default_factory=dict)
     # Replaces the usual advice in the error for a text column.
     text_advice: str | None = None
     # Makes the call's one `PriorRun` from the frame, of which it reads just the schema.

@@ -336,7 +336,9 @@ def _design_label(
         for field, expr in structure.items()
     ]
     # A Struct must have a field.
-    return Input(pl.struct(fields or [pl.lit(0)]), "label", singles=singles)
+    label = pl.struct(fields or [pl.lit(0)])
+    names = {field: shown(expr) for field, expr in structure.items()}
+    return Input(label, "label", singles=singles, field_names=names)
 
 
 def _calibration_prior(

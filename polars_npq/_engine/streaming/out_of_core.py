@@ -217,7 +217,12 @@ class OutOfCore:
                 )
                 found = reduce(KeyInventory.merge, each)
             part.inventory = found
-        part.coding = part.coding or self._with_prior(part, part.inventory.coding())
+        if part.coding is None:
+            coding = part.inventory.coding()
+            if spec.keys:
+                spec.check_keys(part.inventory.found)
+            spec.check_labels(coding)
+            part.coding = self._with_prior(part, coding)
         return part.inventory, part.coding
 
     def _with_prior(self, whole: _Portion, coding: Coding) -> Coding:
@@ -235,7 +240,7 @@ class OutOfCore:
             whole.passes,
             None,
         )
-        return prior.added_to(coding, rows)
+        return prior.added_to(coding, rows, spec.warner)
 
     def _in_passes(self, part: _Portion) -> Frames:
         copy = self._copy_for(part)

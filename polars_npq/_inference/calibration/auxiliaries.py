@@ -10,6 +10,7 @@ import numpy as np
 
 from polars_npq._arrays.segments import Adder, empty_ranges, merge_ranges
 from polars_npq._base.types import Array
+from polars_npq._inference.calibration.coded_numbers import codes_fold, codes_warning
 from polars_npq._rows.rows import WEIGHT, Batch, Fold, Rows, one_group
 
 BASE_WEIGHTS = "base_weights"
@@ -178,14 +179,23 @@ def auxiliaries_of(
     categorical: Sequence[str],
     numeric: Sequence[str],
     names: Mapping[str, str],
+    uncast: Sequence[str],
 ) -> Auxiliaries:
-    """Count the categories of some inputs, and centre others in one pass."""
+    """Count the categories of some inputs, and centre others in one pass.
+
+    That pass also shows if the `uncast` among the numeric inputs look like categories.
+    """
     sizes = {name: max(len(rows.context.labels[name]), 1) for name in categorical}
     check_size({names[name]: sizes.get(name, 1) for name in (*categorical, *numeric)})
     if not numeric:
         return Auxiliaries(sizes, {})
 
-    summary = rows.fold(_number_summaries(numeric))
+    summary, all_codes = rows.fold(
+        _number_summaries(numeric).beside(codes_fold(uncast))
+    )
+    for name, codes in zip(uncast, all_codes, strict=True):
+        if text := codes_warning("calibrated_on", names[name], codes):
+            rows.warn(np.ones(rows.n_groups, dtype=bool), text)
     numbers = {}
     for index, name in enumerate(numeric):
         least, greatest = summary.ranges[:, index]

@@ -90,11 +90,12 @@ def read_whole_sample(
     categorical: Sequence[str],
     numeric: Sequence[str],
     names: Mapping[str, str],
+    uncast: Sequence[str],
 ) -> WholeSample:
     """Summarise every row with weight. `names` has the user's name for each input of x."""
     rows = rows.map(_with_weight)
     context = rows.context
-    x = auxiliaries_of(rows, categorical, numeric, names)
+    x = auxiliaries_of(rows, categorical, numeric, names, uncast)
     design = read_stages(sampling, context)
 
     imputation_of_label = np.zeros(len(context.labels[DESIGN]), dtype=np.intp)
