@@ -1,6 +1,7 @@
 """The replicates' degrees of freedom, from the distinct rows of their factors.
 
-The rows of one cluster share a pattern of factors, so a few patterns show the clusters.
+A row's *pattern* is the list of factors by which the replicates multiply its weight. The
+rows of one cluster share a pattern, so a few patterns show the clusters.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ from polars_npq._arrays.running import Segments
 from polars_npq._arrays.segments import add_at, sum_by
 from polars_npq._base.errors import OverBudgetError
 from polars_npq._base.types import Array
+from polars_npq._inference.variance.pools import look_up
 from polars_npq._inference.variance.strata import satterthwaite
 from polars_npq._rows.deferred import Block
 
@@ -25,11 +27,16 @@ from polars_npq._rows.deferred import Block
 _PATTERNS_PER_REPLICATE = 4
 # Factors closer than this are the same, rounded differently. R's tolerance is the same.
 _SAME_FACTOR = 1e-5
+# Without its last 36 bits, a float is known to about that fraction of itself.
+_NOISY_BITS = np.uint64(36)
 _HASH_BITS = 30
+# The ceiling of a domain that needs no more patterns.
+_FULL_RANK = -1
 _MATRIX_ENTRIES = 1 << 20
 # OpenBLAS gives larger products, and those of an array with itself, to threads of its
 # own. Beside ours, they can make a small product a hundred times slower.
-_UNTHREADED_PRODUCT, _LEAST_STRIP = 500_000, 8
+_UNTHREADED_PRODUCT = 500_000
+_LEAST_STRIP = 8
 
 
 class Clustering(NamedTuple):
@@ -45,7 +52,7 @@ class Clustering(NamedTuple):
     dropped: Array
 
 
-class _Found(NamedTuple):
+class _PatternList(NamedTuple):
     # The domain in the high bits, and the pattern's hash in the low ones.
     keys: Array
     factors: Array
@@ -59,17 +66,21 @@ class Patterns:
     A domain with too many to keep them all, and of full rank, needs no more of them.
     """
 
-    def __init__(self, n_domains: int, count: int, room: int) -> None:
-        self._count, self._most = count, _PATTERNS_PER_REPLICATE * count
-        self._room, self._waiting = room, 0
-        none = np.zeros(0, np.int64), np.zeros((0, count), np.float32), np.zeros(0)
-        self._found = [_Found(*none)]
-        # For each domain, the last key that can still be kept; −1 once it has full rank.
+    def __init__(self, n_domains: int, n_replicates: int, room: int) -> None:
+        self._n_replicates = n_replicates
+        self._most = _PATTERNS_PER_REPLICATE * n_replicates
+        self._room = room
+        # The kept patterns are distinct and in order. New ones wait to be sorted in.
+        no_factors = np.zeros((0, n_replicates), np.float32)
+        self._kept = _PatternList(np.zeros(0, np.int64), no_factors, np.zeros(0))
+        self._waiting: list[_PatternList] = []
+        self._n_waiting = 0
+        # For each domain, the last key that can still be kept.
         self._ceiling = (np.arange(1, n_domains + 1) << _HASH_BITS) - 1
         self._dropped = np.zeros(n_domains, dtype=bool)
-        self._directions = np.random.default_rng(0).uniform(
-            [[-1.0], [0.5]], 1, (2, count)
-        )
+        # Random coefficients for a contrast of the replicates, and for a positive sum.
+        rng = np.random.default_rng(0)
+        self._coefficients = rng.uniform([[-1.0], [0.5]], 1, (2, n_replicates))
 
     def add(
         self, block: Block, unchanged: Array, memberships: Sequence[tuple[Array, Array]]
@@ -78,46 +89,59 @@ class Patterns:
 
         Each membership has, by row of the batch, a domain or −1, and a weight.
         """
+        unchanged = unchanged[block.rows]
         hashed = None
         for domain, weight in memberships:
             domain = domain[block.rows]
-            if ((domain >= 0) & (self._ceiling.take(domain) >= 0)).any():
-                hashed = self.hashed(block) if hashed is None else hashed
-                self._add(
-                    domain, hashed, block, unchanged[block.rows], weight[block.rows]
-                )
+            wanted = (domain >= 0) & (self._ceiling.take(domain) != _FULL_RANK)
+            if wanted.any():
+                if hashed is None:
+                    hashed = self._hashed(block, unchanged)
+                self._add_rows(domain, hashed, block, unchanged, weight[block.rows])
 
-    def hashed(self, block: Block) -> Array:
-        """Return a hash of each row's weights, whatever their scale."""
-        turn, size = np.vecdot(self._directions[:, None], block.values)[:, block.place]
-        ratio = np.nan_to_num(turn / size * self._directions[1].sum())
-        hashed = mix(np.rint(ratio / _SAME_FACTOR) + 0.0)
+    def _hashed(self, block: Block, unchanged: Array) -> Array:
+        """Return a hash of each row's pattern, made from its shape and its level.
+
+        Each is rounded relative to the pattern's size, since files scale their replicates
+        in many ways. The level tells apart patterns that are multiples of each other.
+        """
+        sums = np.vecdot(self._coefficients[:, None], block.values)
+        contrast, size = sums[:, block.place]
+        shape = np.nan_to_num(contrast / size * self._coefficients[1].sum())
+        # Adding 0.0 gives both zeros the same bits.
+        rounded_shape = np.rint(shape / _SAME_FACTOR) + 0.0
+        rounded_level = (size / unchanged + 0.0).view(np.uint64) >> _NOISY_BITS
+        hashed = mix(rounded_shape.view(np.uint64) ^ rounded_level)
         return (hashed >> np.uint64(64 - _HASH_BITS)).view(np.int64)
 
-    def _add(
-        self, domain: Array, hashed: Array, block: Block, unit: Array, weight: Array
+    def _add_rows(
+        self,
+        domain: Array,
+        hashed: Array,
+        block: Block,
+        unchanged: Array,
+        weight: Array,
     ) -> None:
-        """Add a block's rows, whose factors are their values over `unit`."""
         keys = domain << _HASH_BITS | hashed
-        row = np.flatnonzero((domain >= 0) & (keys <= self._ceiling.take(domain)))
-        if len((old := self._found[0]).keys):
-            at = old.keys[:-1].searchsorted(keys[row])
-            known = old.keys.take(at) == keys[row]
-            add_at(old.weight, at[known], weight[row[known]])
-            row = row[~known]
-        if not len(row):
+        rows = np.flatnonzero((domain >= 0) & (keys <= self._ceiling.take(domain)))
+        place, known = look_up(self._kept.keys, keys[rows])
+        if known.any():
+            add_at(self._kept.weight, place[known], weight[rows[known]])
+            rows = rows[~known]
+        if not len(rows):
             return
-        keys, first, weight = self._lowest(keys[row], weight[row])
-        row = row[first]
-        factors = (block.values[block.place[row]] / unit[row, None]).astype(np.float32)
-        self._found.append(_Found(keys, factors, weight))
+        keys, first, weight = self._lowest(keys[rows], weight[rows])
+        rows = rows[first]
+        factors = block.values[block.place[rows]] / unchanged[rows, None]
+        factors = factors.astype(np.float32)
         self._dropped[keys[~factors.all(axis=1)] >> _HASH_BITS] = True
-        self._waiting += len(keys)
-        if self._waiting > len(self._found[0].keys):
+        self._waiting.append(_PatternList(keys, factors, weight))
+        self._n_waiting += len(keys)
+        if self._n_waiting > len(self._kept.keys):
             self._sort_in()
 
     def merge(self, other: Patterns) -> Patterns:
-        self._found += other._found
+        self._waiting += [other._kept, *other._waiting]
         self._dropped |= other._dropped
         self._ceiling = np.minimum(self._ceiling, other._ceiling)
         self._sort_in()
@@ -126,67 +150,78 @@ class Patterns:
     def _lowest(self, keys: Array, weight: Array) -> tuple[Array, Array, Array]:
         """Return each domain's lowest distinct keys, a position of each, and their weights."""
         order = np.argsort(keys)
-        same = Segments(keys[order])
-        kept = Segments(same.group >> _HASH_BITS).position() < self._most
-        kept &= same.group <= self._ceiling[same.group >> _HASH_BITS]
-        return (
-            same.group[kept],
-            order[same.starts[kept]],
-            same.total(weight[order])[kept],
-        )
+        equal = Segments(keys[order])
+        distinct = equal.group
+        domain = distinct >> _HASH_BITS
+        low = Segments(domain).position() < self._most
+        low &= distinct <= self._ceiling[domain]
+        return distinct[low], order[equal.starts[low]], equal.total(weight[order])[low]
 
     def _sort_in(self) -> None:
-        keys, factors, weight = map(np.concatenate, zip(*self._found, strict=True))
+        """Join the waiting patterns to the kept, and lower the ceilings of crowded domains."""
+        lists = zip(self._kept, *self._waiting, strict=True)
+        keys, factors, weight = map(np.concatenate, lists)
         keys, first, weight = self._lowest(keys, weight)
         domains = Segments(keys >> _HASH_BITS)
         crowded = domains.sizes == self._most
         self._ceiling[domains.group[crowded]] = keys[domains.ends[crowded]]
-        for some, index in _stacks(domains, crowded, self._count):
+        for some, index in _stacks(domains, crowded, self._n_replicates):
             # Half of the patterns mostly show it. If not, `clustering` takes them all.
-            full = _ranks(factors[first[index[:, ::2]]]) == self._count
-            self._ceiling[domains.group[some[full]]] = -1
-        kept = self._ceiling[keys >> _HASH_BITS] >= 0
-        self._found = [_Found(keys[kept], factors[first[kept]], weight[kept])]
-        self._waiting = 0
-        if self._found[0].factors.nbytes > self._room:
+            full_rank = _ranks(factors[first[index[:, ::2]]]) == self._n_replicates
+            self._ceiling[domains.group[some[full_rank]]] = _FULL_RANK
+        needed = self._ceiling[keys >> _HASH_BITS] != _FULL_RANK
+        self._kept = _PatternList(keys[needed], factors[first[needed]], weight[needed])
+        self._waiting = []
+        self._n_waiting = 0
+        if self._kept.factors.nbytes > self._room:
             raise OverBudgetError("the summaries")
 
     def clustering(self, scale: Array) -> Clustering:
         """Take G = Σ x²·gg′ over the patterns, with x their shares of the weight.
 
         Here g is a pattern's factors less their x-weighted mean, times the root of `scale`.
+        The degrees of freedom are (tr G)²/tr(G²).
         """
         self._sort_in()
-        (keys, factors, weight), size = self._found[0], len(self._ceiling)
+        keys, factors, weight = self._kept
+        n_domains = len(self._ceiling)
         domain = keys >> _HASH_BITS
-        x, domains = weight / sum_by(weight, domain, size)[domain], Segments(domain)
-        rank, traces = np.where(self._ceiling < 0, self._count, 0), np.zeros((2, size))
-        for some, index in _stacks(domains, domains.sizes > 0, self._count):
-            inside, own = (index >= 0)[..., None], domains.group[some]
-            matrix, shares = factors[index] * inside, x[index, None] * inside
-            rank[own] = _ranks(matrix)
-            g = matrix - (shares * matrix).sum(axis=1, keepdims=True)
-            gram = _gram(shares * g * np.sqrt(scale))
-            traces[:, own] = (
-                np.einsum("gii->g", gram),
-                np.einsum("gij,gij->g", gram, gram),
-            )
-        count = np.bincount(domain, minlength=size)
-        count = np.where((count < self._most) & (self._ceiling >= 0), count, np.nan)
-        evenness = 1 / (count * sum_by(x**2, domain, size))
-        df = satterthwaite(*traces) * (rank > 1)
-        return Clustering(rank, count, evenness, df, self._dropped)
+        x = weight / sum_by(weight, domain, n_domains)[domain]
+        full_rank = self._ceiling == _FULL_RANK
+        rank = np.where(full_rank, self._n_replicates, 0)
+        trace, trace_of_square = np.zeros((2, n_domains))
+        domains = Segments(domain)
+        for some, index in _stacks(domains, domains.sizes > 0, self._n_replicates):
+            stacked = domains.group[some]
+            is_pattern = (index >= 0)[..., None]
+            matrices = factors[index] * is_pattern
+            shares = x[index, None] * is_pattern
+            rank[stacked] = _ranks(matrices)
+            centred = matrices - (shares * matrices).sum(axis=1, keepdims=True)
+            gram = _gram(shares * centred * np.sqrt(scale))
+            trace[stacked] = np.einsum("gii->g", gram)
+            trace_of_square[stacked] = np.einsum("gij,gij->g", gram, gram)
+        n_patterns = np.bincount(domain, minlength=n_domains)
+        n_patterns = np.where(
+            (n_patterns < self._most) & ~full_rank, n_patterns, np.nan
+        )
+        evenness = 1 / (n_patterns * sum_by(x**2, domain, n_domains))
+        df = satterthwaite(trace, trace_of_square) * (rank > 1)
+        return Clustering(rank, n_patterns, evenness, df, self._dropped)
 
 
 def _stacks(
-    domains: Segments, wanted: Array, count: int
+    domains: Segments, wanted: Array, n_replicates: int
 ) -> Iterator[tuple[Array, Array]]:
-    """Yield domains with about as many patterns, and those's positions, padded with −1."""
-    bits = np.frexp(domains.sizes - 1)[1]
-    for each in np.unique(bits[wanted]):
-        alike = np.flatnonzero(wanted & (bits == each))
+    """Yield some domains with about as many patterns, so that their matrices may be stacked.
+
+    With them come the (domains, most patterns) positions of those, padded with −1.
+    """
+    _, size_class = np.frexp(domains.sizes - 1)
+    for of_class in np.unique(size_class[wanted]):
+        alike = np.flatnonzero(wanted & (size_class == of_class))
         place = np.arange(domains.sizes[alike].max())
-        step = max(_MATRIX_ENTRIES // (len(place) * count), 1)
+        step = max(_MATRIX_ENTRIES // (len(place) * n_replicates), 1)
         for some in np.split(alike, range(step, len(alike), step)):
             inside = place < domains.sizes[some, None]
             yield some, np.where(inside, domains.starts[some, None] + place, -1)
@@ -194,14 +229,16 @@ def _stacks(
 
 def _gram(matrices: Array) -> Array:
     """Return the smaller of AA′ and A′A, which have the same rank and traces."""
-    a = matrices.astype(np.float64, copy=False)
-    a = a if a.shape[1] > a.shape[2] else a.mT
-    step = max(_UNTHREADED_PRODUCT // a.shape[2] ** 2, _LEAST_STRIP)
-    strips = np.split(a, range(step, a.shape[1], step), axis=1)
+    tall = matrices.astype(np.float64, copy=False)
+    if tall.shape[1] <= tall.shape[2]:
+        tall = tall.mT
+    step = max(_UNTHREADED_PRODUCT // tall.shape[2] ** 2, _LEAST_STRIP)
+    strips = np.split(tall, range(step, tall.shape[1], step), axis=1)
     return reduce(iadd, (strip.mT.copy() @ strip for strip in strips))
 
 
 def _ranks(matrices: Array) -> Array:
+    """Count each matrix's singular values that are more than the factors' rounding."""
     gram = _gram(matrices)
     least = _SAME_FACTOR**2 * np.einsum("gii->gi", gram).max(axis=1)[:, None]
     # Full rank is the usual answer, and ten times quicker to confirm than to count.
