@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -14,10 +14,11 @@ from polars_npq._rows.rows import COUNTS, Context
 Lonely: TypeAlias = Literal["error", "certainty", "adjust", "average"]
 
 # The input whose labels are Structs of the design's columns, and that of the replicates.
-DESIGN, REPLICATES = "design", "replicates"
+DESIGN = "design"
+REPLICATES = "replicates"
 # The field of those labels that says if a row has any weight.
 WEIGHED = "weighed"
-# The field that numbers the copies of the sample, where several lie one below another.
+# The field that numbers the imputations, where several lie one below another.
 IMPUTATION_FIELD = "imputation"
 
 
@@ -62,15 +63,16 @@ class SurveyDesign:
 class Stage:
     """One stage draws clusters within parents: the strata, or the stage before's clusters.
 
-    A parent adds `factor·(Σt² − centring·(Σt)²)`, over its clusters' totals t.
+    A parent adds `factor·(Σt² − centring·(Σt)²)` to the variance, over its clusters' totals t.
     """
 
-    # By leaf. Without `cluster`, each row is a cluster.
+    # By division. Without `cluster`, each row is a cluster.
     parent: Array
     cluster: Array | None
-    # By parent: how many of its clusters were drawn, and what share of them.
+    # By parent: the n of its clusters that were drawn, and the fraction f that those are.
     sampled: Array
     fraction: Array
+    # (1 − f)·n/(n − 1), times the chance that the parent was drawn; and 1/n.
     factor: Array
     centring: Array
     # The parents of one cluster that centre it on the mean of all clusters, and those
@@ -81,11 +83,11 @@ class Stage:
 
 @dataclass(frozen=True)
 class Stages:
-    """A design's leaves are its last clusters or, if it has none, its strata."""
+    """A design's divisions are its last clusters or, if it has none, its strata."""
 
     division_of_label: Array
     stages: list[Stage]
-    # Each leaf's first stage that was sampled. A cluster taken with certainty is a stratum.
+    # Each division's first stage that was sampled. A cluster taken with certainty is a stratum.
     primary: Stage
     # The design has no weights, though its rows were drawn with unequal chances.
     needs_weights: bool
@@ -95,33 +97,44 @@ class _DesignRows:
     """The design's labels that stand for any observation, in sorted order."""
 
     def __init__(self, sampling: SurveyDesign, context: Context) -> None:
-        self._all, self.columns = context.labels[DESIGN], sampling.columns
-        self._repeats = np.ones(len(self._all))
+        self._all = context.labels[DESIGN]
+        self.columns = sampling.columns
+        self.strata = [field for field in self.columns if field.startswith("strata")]
+        self.n_stages = sum(field.startswith("cluster.") for field in self.columns)
+        # The observations that each row of a label stands for.
+        self._counts = np.ones(len(self._all))
         if COUNTS in context.names:
-            self._repeats = np.nan_to_num(self._all.field_values(COUNTS).astype(float))
-        self.kept = self._repeats > 0
+            self._counts = np.nan_to_num(self._all.field_values(COUNTS).astype(float))
+        self.kept = self._counts > 0
         codes = {field: self._all.field_codes(field) for field in self.columns}
         if sampling.weighted and codes:
             # Files leave the design's columns empty for people who were not surveyed.
             placed = np.all([code >= 0 for code in codes.values()], axis=0)
             self.kept &= placed | self._all.field_values(WEIGHED).astype(bool)
         self.codes = {field: code[self.kept] for field, code in codes.items()}
-        self.strata = [field for field in self.columns if field.startswith("strata")]
+        self._refuse_nulls()
+
+    def _refuse_nulls(self) -> None:
         for field, code in self.codes.items():
             if (code < 0).any():
+                n_rows = self._all.counts()[self.kept][code < 0].sum()
                 raise ValueError(
                     f'{field.split(".")[0]} must not be null; column "{self.columns[field]}" '
-                    f"has a null or NaN in {self._all.counts()[self.kept][code < 0].sum()} "
-                    "of its rows"
+                    f"has a null or NaN in {n_rows} of its rows"
                 )
 
+    def stratum(self) -> Array:
+        """Return the number of each label's stratum."""
+        columns = [self.codes[field] for field in self.strata]
+        return _run_numbers(np.zeros(self.kept.sum()), *columns)
+
     def observations(self, stratum: Array, n_strata: int) -> Array:
-        """Return the observations of each stratum, in the copy that has most."""
-        by_label = (self._all.counts() * self._repeats)[self.kept]
-        copy = self.codes.get(IMPUTATION_FIELD, np.zeros_like(stratum))
-        by_copy = np.zeros((n_strata, copy.max(initial=0) + 1))
-        np.add.at(by_copy, (stratum, copy), by_label)
-        return by_copy.max(axis=1)
+        """Return the observations of each stratum, in the imputation that has most."""
+        by_label = (self._all.counts() * self._counts)[self.kept]
+        imputation = self.codes.get(IMPUTATION_FIELD, np.zeros_like(stratum))
+        by_imputation = np.zeros((n_strata, imputation.max(initial=0) + 1))
+        np.add.at(by_imputation, (stratum, imputation), by_label)
+        return by_imputation.max(axis=1)
 
     def numbers(self, field: str) -> Array:
         return self._all.field_values(field)[self.kept].astype(np.float64)
@@ -138,80 +151,110 @@ class _DesignRows:
         return " in ".join(names) or "the sample"
 
 
+def _run_numbers(*columns: Array) -> Array:
+    """Number the runs of entries that are alike in all the columns, from 0."""
+    return np.cumsum(segment_starts(*columns)) - 1
+
+
 def read_stages(sampling: SurveyDesign, context: Context) -> Stages:
     """Check the whole design, including rows in no domain, and work out its factors."""
     labels = _DesignRows(sampling, context)
-    strata = [labels.codes[field] for field in labels.strata]
-    parent = np.cumsum(segment_starts(np.zeros(labels.kept.sum()), *strata)) - 1
-    n_stages = sum(field.startswith("cluster.") for field in sampling.columns)
-    levels, reach = [], np.ones(len(parent))
-    for s in range(max(n_stages, 1)):
-        first = np.flatnonzero(segment_starts(parent))
-        if n_stages:
-            new = segment_starts(parent, labels.codes[f"cluster.{s}"])
-            cluster, sampled = np.cumsum(new) - 1, sum_by(new, parent, len(first))
-        else:
-            cluster, sampled = parent, labels.observations(parent, len(first))
-        fraction = _fraction(labels, s, parent, sampled)
-        # A parent that was taken whole has no variance, so one cluster is no trouble.
-        lonely = (sampled == 1) & (fraction < 1) & (reach[first] > 0)
-        if lonely.any() and sampling.lonely == "error":
-            raise ValueError(
-                f"{labels.parent_name(s, first[lonely.argmax()])} has just one "
-                f"{'cluster' if n_stages else 'row'}, so its variance is unknown; merge it "
-                'with another, or pass lonely="certainty", "adjust" or "average" to Survey. '
-                "If the frame was filtered, pass it whole and pick the rows with where="
-            )
-        alone = 1.0 if sampling.lonely == "adjust" else 0.0
-        inflation = np.where(sampled > 1, sampled / (sampled - 1), alone)
-        factor = reach[first] * (1 - fraction) * inflation
-        centring = np.where(sampled > 1, 1 / sampled, 0.0)
-        rules = [lonely & (sampling.lonely == rule) for rule in ("adjust", "average")]
-        if sampling.calibrated:
-            # Residuals touch every parent, so the average is the same for all domains.
-            factor = factor * len(first) / max(len(first) - rules[1].sum(), 1)
-            rules[1] = np.zeros_like(lonely)
-        levels.append((parent, cluster, sampled, fraction, factor, centring, *rules))
-        # A later stage counts by the chance that its parent was drawn.
-        reach, parent = reach * fraction[parent], cluster
+    # By label: its unit of the latest stage, and the chance that this unit was drawn.
+    unit = labels.stratum()
+    chance = np.ones(len(unit))
+    by_label = []
+    for number in range(max(labels.n_stages, 1)):
+        stage = _read_stage(sampling, labels, number, unit, chance)
+        by_label.append(stage)
+        chance = chance * stage.fraction[stage.parent]
+        if stage.cluster is not None:
+            unit = stage.cluster
 
     division_of_label = np.zeros(len(labels.kept), dtype=np.intp)
-    division_of_label[labels.kept] = parent
-    leaves = np.flatnonzero(segment_starts(parent))
+    division_of_label[labels.kept] = unit
+    first = np.flatnonzero(segment_starts(unit))
     stages = [
-        Stage(parents[leaves], clusters[leaves] if n_stages else None, *by_parent)
-        for parents, clusters, *by_parent in levels
+        replace(
+            stage,
+            parent=stage.parent[first],
+            cluster=None if stage.cluster is None else stage.cluster[first],
+        )
+        for stage in by_label
     ]
-    unequal = not sampling.weighted and not np.allclose(reach, reach[:1], atol=0)
-    return Stages(division_of_label, stages, _primary(stages), unequal)
+    needs_weights = not sampling.weighted and not np.allclose(
+        chance, chance[:1], atol=0
+    )
+    return Stages(division_of_label, stages, _primary(stages), needs_weights)
+
+
+def _read_stage(
+    sampling: SurveyDesign,
+    labels: _DesignRows,
+    number: int,
+    parent: Array,
+    chance: Array,
+) -> Stage:
+    """Return a stage by label, given each label's parent and the chance that it was drawn."""
+    first = np.flatnonzero(segment_starts(parent))
+    n_parents = len(first)
+    if labels.n_stages:
+        cluster = _run_numbers(parent, labels.codes[f"cluster.{number}"])
+        n = sum_by(segment_starts(cluster), parent, n_parents)
+    else:
+        cluster = None
+        n = labels.observations(parent, n_parents)
+    fraction = _fraction(labels, number, parent, n)
+
+    # A parent that was taken whole has no variance, so one cluster is enough there.
+    lonely = (n == 1) & (fraction < 1) & (chance[first] > 0)
+    if lonely.any() and sampling.lonely == "error":
+        raise ValueError(
+            f"{labels.parent_name(number, first[lonely.argmax()])} has just one "
+            f"{'row' if cluster is None else 'cluster'}, so its variance is unknown; merge "
+            'it with another, or pass lonely="certainty", "adjust" or "average" to Survey. '
+            "If the frame was filtered, pass it whole and pick the rows with where="
+        )
+    adjusted = lonely & (sampling.lonely == "adjust")
+    averaged = lonely & (sampling.lonely == "average")
+
+    inflation = np.where(n > 1, n / (n - 1), 1 if sampling.lonely == "adjust" else 0)
+    factor = chance[first] * (1 - fraction) * inflation
+    centring = np.where(n > 1, 1 / n, 0.0)
+    if sampling.calibrated:
+        # Residuals touch every parent, so the average is the same for all domains.
+        factor = factor * n_parents / max(n_parents - averaged.sum(), 1)
+        averaged = np.zeros_like(lonely)
+    return Stage(parent, cluster, n, fraction, factor, centring, adjusted, averaged)
 
 
 def _primary(stages: list[Stage]) -> Stage:
-    """Return the stage that has each leaf's first clusters that were not all taken."""
+    """Return a stage made of each division's first stage whose clusters were not all taken."""
     depth = np.zeros(len(stages[0].parent), dtype=np.intp)
-    for s, stage in enumerate(stages[:-1]):
-        depth += (depth == s) & (stage.fraction[stage.parent] == 1)
+    for number, stage in enumerate(stages[:-1]):
+        taken_whole = stage.fraction[stage.parent] == 1
+        depth += (depth == number) & taken_whole
     if not depth.any():
         return stages[0]
-    parents, clusters = (
-        segment_starts(depth, np.choose(depth, [getattr(s, name) for s in stages]))
-        for name in ("parent", "cluster")
-    )
-    by_parent = (
-        np.choose(depth, [getattr(s, each.name)[s.parent] for s in stages])[parents]
-        for each in fields(Stage)[2:]
-    )
-    return Stage(np.cumsum(parents) - 1, np.cumsum(clusters) - 1, *by_parent)
+    parent = _run_numbers(depth, np.choose(depth, [stage.parent for stage in stages]))
+    cluster = _run_numbers(depth, np.choose(depth, [stage.cluster for stage in stages]))
+
+    def by_parent(name: str) -> Array:
+        by_division = [getattr(stage, name)[stage.parent] for stage in stages]
+        return np.choose(depth, by_division)[segment_starts(parent)]
+
+    names = "sampled", "fraction", "factor", "centring", "adjusted", "averaged"
+    return Stage(parent, cluster, **{name: by_parent(name) for name in names})
 
 
 def _fraction(labels: _DesignRows, stage: int, parent: Array, sampled: Array) -> Array:
-    """Return the share of each parent's clusters that were drawn; 0 if not stated."""
+    """Return the fraction of each parent's clusters that were drawn; 0 if not stated."""
     argument = "fpc" if f"fpc.{stage}" in labels.columns else "fraction"
     name = labels.columns.get(f"{argument}.{stage}")
     if name is None:
         return np.zeros(len(sampled))
-    given, first = labels.numbers(f"{argument}.{stage}"), segment_starts(parent)
-    stated, index = given[first], np.flatnonzero(first)
+    given = labels.numbers(f"{argument}.{stage}")
+    first = np.flatnonzero(segment_starts(parent))
+    stated = given[first]
     if (varies := given != stated[parent]).any():
         at = int(varies.argmax())
         raise ValueError(
@@ -231,7 +274,7 @@ def _fraction(labels: _DesignRows, stage: int, parent: Array, sampled: Array) ->
         advice = "; pass a sampling fraction as fraction=" if stated[at] <= 1 else ""
         raise ValueError(
             f'fpc must be the number of clusters in the population; column "{name}" has '
-            f"{stated[at]:g}, but {labels.parent_name(stage, index[at])} has "
+            f"{stated[at]:g}, but {labels.parent_name(stage, first[at])} has "
             f"{sampled[at]:g} sampled{advice}"
         )
     return sampled / stated

@@ -21,7 +21,7 @@ class IndependentRows(Variance):
 
     def __init__(self, rows: Rows, scale: Array) -> None:
         self._rows = rows
-        self.layout = Layout(lambda b: b.group, np.arange(rows.n_groups), scale)
+        self.layout = Layout(lambda batch: batch.group, np.arange(rows.n_groups), scale)
 
     @cached_property
     def _group_sizes(self) -> Array:
@@ -39,7 +39,7 @@ class IndependentRows(Variance):
             return pairs.zeros()
         n_a = self._drawn(pairs.a)[:, None]
         n_b = self._drawn(pairs.b)[:, None]
-        # Where the two domains differ in size, each has half a say.
+        # The two domains may differ in size, so n and its factor are geometric means.
         inflation = np.sqrt(n_a / (n_a - 1) * n_b / (n_b - 1))
         n = np.sqrt(n_a * n_b)
         centred = spread(products, pairs.a.u[:, pairs.j] * pairs.b.u[:, pairs.k] / n)
@@ -53,28 +53,34 @@ class IndependentRows(Variance):
         return skewness_of_rows(totals, moments, self._drawn(totals))
 
 
-def _samples(n: Array, owner: Array, size: int) -> Strata:
+def _as_strata(n: Array, domain: Array, n_domains: int) -> Strata:
+    """Describe samples of n independent rows as strata, drawn with replacement."""
     factor = np.where(n > 1, n / (n - 1), 0)
-    return Strata(owner, size, factor, 1 / n.clip(1), np.zeros(len(n)))
+    return Strata(domain, n_domains, factor, 1 / n.clip(1), fraction=np.zeros(len(n)))
 
 
 def degrees_of_rows(totals: Totals) -> Degrees:
     """Return the degrees of freedom that the rows would have if they were independent."""
-    powers, size = totals.component_powers, totals.components.size
+    powers = totals.component_powers
     design = totals.combined((powers[:, 0] - 1).clip(0), 0)
     n, weight, squares = totals.combined(powers[:, :3], 0).T
+    # Kish's effective number of rows is weight²/squares.
+    quantile = np.nan_to_num(design * weight**2 / (squares * n))
     mean = None
     if powers.shape[1] > POWERS:
-        first, second = _samples(powers[:, 0], np.arange(size), size).traces(powers)
-        mean = satterthwaite(totals.combined(first, 2), totals.combined(second, 4))
-    quantile = np.nan_to_num(design * weight**2 / (squares * n))
-    return Degrees(design, quantile, mean, np.ones(len(n)))
+        size = totals.components.size
+        trace, of_square = _as_strata(powers[:, 0], np.arange(size), size).traces(
+            powers
+        )
+        # A component's G counts by the square of its coefficient.
+        mean = satterthwaite(totals.combined(trace, 2), totals.combined(of_square, 4))
+    return Degrees(design, quantile, mean, unsampled=np.ones(len(n)))
 
 
 def skewness_of_rows(totals: Totals, moments: Array | None, n: Array) -> Array:
     """Return the skewness of independent rows, where the cells are groups of `n`."""
     assert moments is not None
-    own, pools = totals.components, totals.pools
-    owner = np.arange(pools.size) if own is pools else pools.of
-    strata = _samples(own.sum(n), owner, pools.size)
-    return strata.skewness(*map(own.sum, (totals.u, *moments)))
+    components, pools = totals.components, totals.pools
+    pool_of_component = np.arange(pools.size) if components is pools else pools.of
+    strata = _as_strata(components.sum(n), pool_of_component, pools.size)
+    return strata.skewness(*map(components.sum, (totals.u, *moments)))

@@ -94,7 +94,8 @@ class Scores(ABC):
 
     @classmethod
     @abstractmethod
-    def _joined_variables(cls, alike: Sequence[Self]) -> Self: ...
+    def _joined_variables(cls, alike: Sequence[Self]) -> Self:
+        """Do `joined`, but for the centres."""
 
     def only(self, span: slice) -> Scores:
         """Return a run of the variables."""
@@ -102,7 +103,8 @@ class Scores(ABC):
         return replace(self._only_variables(span), centre=centre)
 
     @abstractmethod
-    def _only_variables(self, span: slice) -> Scores: ...
+    def _only_variables(self, span: slice) -> Scores:
+        """Do `only`, but for the centres."""
 
     @property
     @abstractmethod
@@ -111,7 +113,8 @@ class Scores(ABC):
 
     @property
     @abstractmethod
-    def m(self) -> int: ...
+    def m(self) -> int:
+        """Return the number of variables."""
 
     @abstractmethod
     def entries(
@@ -254,7 +257,8 @@ class AtMost(Indicators):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return 1, self._cuts.slots
+        n_cuts = self.m if self.tied is None else 2 * self.m
+        return 1, n_cuts + 1
 
     @property
     def m(self) -> int:
@@ -272,6 +276,7 @@ class AtMost(Indicators):
         up_to, weight = self._cuts.up_to_and_whole(self._by_cell(table, group), group)
         if self.tied is None:
             return Sums(weight, up_to)
+        # The sums through each threshold come first, and then those just below it.
         through, below = np.split(up_to, 2, axis=-1)
         return Sums(weight, below + self.tied[group] * (through - below))
 

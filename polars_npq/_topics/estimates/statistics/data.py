@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -35,9 +36,9 @@ S = TypeVar("S")
 class Data:
     """The rows of some groups.
 
-    A variable's groups are its pools, if it has any. Arrays have them along their first
-    axis, and so does a batch that a term sees. With `group`, an array has a row for each
-    entry of that instead.
+    A variable's groups are its pools, if it has any. Arrays have those along their first
+    axis, and a term sees them as the groups of its batch. Where a method takes `group`,
+    its arrays have a row for each entry of that instead.
     """
 
     def __init__(
@@ -46,14 +47,18 @@ class Data:
         pools_of: Callable[[Over], Pools],
         imputation: Array | None = None,
     ) -> None:
-        self.n_groups, self.weighted = rows.n_groups, rows.weighted
-        self.given, self._pools_of = rows, pools_of
-        # Each group's data set, if there are several.
+        self.n_groups = rows.n_groups
+        self.weighted = rows.weighted
+        # The rows as they came. `rows` may differ.
+        self.given = rows
+        self._pools_of = pools_of
+        # Each group's imputation, if there are several.
         self.imputation = imputation
         # A place for what several leaves work out alike.
         self.known: dict[Hashable, Any] = {}
         self._ranks = Ranks(rows)
-        self._selection, self._numbers = Selection(rows), itertools.count()
+        self._selection = Selection(rows)
+        self._derived_numbers = itertools.count()
 
     @property
     def rows(self) -> Rows:
@@ -72,9 +77,8 @@ class Data:
 
     async def fold(self, fold: Fold[S], y: Variate | None = None) -> S:
         """Return any summary of the rows, in the groups of y if that is given."""
-        if y is not None and not (pools := self.pools(y)).apart:
-            add = fold.add
-            fold = Fold(fold.start, lambda s, b: add(s, pools.regrouped(b)), fold.merge)
+        if y is not None and not self.pools(y).apart:
+            fold = _in_pools(fold, self.pools(y))
         summary: S = await ask(self._fold_all, fold)
         return summary
 
@@ -82,9 +86,9 @@ class Data:
         """Say, by group, if any row passes a test."""
         n_groups = self.pools(y).size
 
-        def add(found: Array, batch: Batch) -> None:
-            if not found.all():
-                found[batch.group[test(batch)]] = True
+        def add(passed: Array, batch: Batch) -> None:
+            if not passed.all():
+                passed[batch.group[test(batch)]] = True
 
         return await self.fold(Fold(lambda: np.zeros(n_groups, dtype=bool), add), y)
 
@@ -106,11 +110,13 @@ class Data:
 
     async def sums(self, y: Variate, scores: Scores) -> tuple[Array, Array]:
         """Return the (groups, 1) weight of some scores' domain, and their weighted sums."""
-        n_groups, (depth, width) = self.pools(y).size, scores.shape
+        n_groups = self.pools(y).size
+        depth, width = scores.shape
 
         def add(table: Array, batch: Batch) -> None:
             cell = batch.group
             if scores.domain is not None:
+                # Rows outside the domain go to a spare group.
                 cell = np.where(scores.domain(batch), cell, n_groups)
             slot, layers = scores.entries(batch, cell)
             Adder(slot).add_each(table, layers, scores.weighting.weight(batch))
@@ -123,14 +129,16 @@ class Data:
         self, y: Variate, group: Array, cuts: Array, degree: int = 0
     ) -> Array:
         """Return the means of yᵏ·1{y ≤ cut} for k from 0 to `degree`, along a first axis."""
-        if not degree and (points := self._ranks.tabulated.get(y)) is not None:
-            reached = points.y.searchsorted(cuts, side="right")
-            return (points.cdf[group[:, None], reached - 1] * (reached > 0))[None]
+        tabulated = self._ranks.tabulated.get(y)
+        if degree == 0 and tabulated is not None:
+            n_reached = tabulated.y.searchsorted(cuts, side="right")
+            cdf = tabulated.cdf[group[:, None], n_reached - 1]
+            return (cdf * (n_reached > 0))[None]
+
+        # Only the groups that are asked about have a place in the table.
         grid = CaseGrid(group, self.pools(y).size, compact=True)
-        thresholds = Thresholds(
-            np.nan_to_num(grid.by_group(cuts), False, 0, np.inf, -np.inf)
-        )
-        size, place = grid.n_groups, grid.place
+        n_groups, place = grid.n_groups, grid.place
+        thresholds = Thresholds(known_cuts(grid.by_group(cuts), strict=False))
 
         def add(table: Array, batch: Batch) -> None:
             if place is not None:
@@ -140,20 +148,21 @@ class Data:
                 batch = batch.take(batch.group >= 0)
             values, cell = y(batch), batch.group
             if not y.complete:
+                # Rows without a value go to a spare group.
                 missing = np.isnan(values)
-                values, cell = (
-                    np.where(missing, 0, values),
-                    np.where(missing, size, cell),
-                )
+                values = np.where(missing, 0, values)
+                cell = np.where(missing, n_groups, cell)
             powers = [None, *(values**k for k in range(1, degree + 1))]
             adder = Adder(thresholds.slot(batch, values, cell))
             adder.add_each(table, powers, batch.weight)
 
-        shape = (degree + 1, (size + 1) * thresholds.slots)
+        shape = (degree + 1, (n_groups + 1) * thresholds.slots)
         table = await self.fold(Fold(lambda: np.zeros(shape), add), y)
-        table = table.reshape(degree + 1, size + 1, -1)[:, :size]
-        means = thresholds.up_to(table) / table[0].sum(axis=1, keepdims=True)
-        return np.array([grid.by_case(each) for each in means])
+        table = table.reshape(degree + 1, n_groups + 1, -1)[:, :n_groups]
+        weight = table[0].sum(axis=1, keepdims=True)
+        return np.array(
+            [grid.by_case(sums / weight) for sums in thresholds.up_to(table)]
+        )
 
     async def quantiles(
         self,
@@ -180,13 +189,18 @@ class Data:
         return lambda batch: batch[name]
 
     def _add_all(self, adders: Sequence[Callable[[Rows, str], Rows]]) -> list[str]:
-        names = [f"derived{next(self._numbers)}" for _ in adders]
+        names = [f"derived{next(self._derived_numbers)}" for _ in adders]
         for add, name in zip(adders, names, strict=True):
             self._ranks.rows = add(self.rows, name)
         return names
 
     def _fold_all(self, folds: Sequence[Fold[Any]]) -> list[Any]:
         return self.rows.fold(in_one_pass(folds))
+
+
+def _in_pools(fold: Fold[S], pools: Pools) -> Fold[S]:
+    """Return a fold that sees the pools as its groups."""
+    return replace(fold, add=lambda summary, b: fold.add(summary, pools.regrouped(b)))
 
 
 def known_cuts(thresholds: Array, *, strict: bool) -> Array:
