@@ -8,12 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from operator import itemgetter
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from polars_npq._base.errors import OverBudgetError
 from polars_npq._base.types import Array
+from polars_npq._rows.halving import Halving
 from polars_npq._rows.results import Table, Value
 from polars_npq._rows.rows import Batch, Rows
 
@@ -53,18 +54,21 @@ def in_ranges(
     groups, place_of = np.unique(group_of, return_inverse=True)
     place_of = place_of.reshape(group_of.shape)
     pools = {over: codes[groups] for over, codes in pools.items()}
-    start, size = 0, len(groups)
-    while start < len(groups):
-        wanted = np.arange(start, min(start + size, len(groups)))
-        try:
-            result = _run(rows, kernel, place_of, groups, wanted, pools)
-        except OverBudgetError:
-            if not pools or len(wanted) == 1:
-                raise
-            size = (len(wanted) + 1) // 2
-        else:
-            start += len(wanted)
-            yield result
+    places = np.arange(len(groups))
+    if not pools:
+        return iter([_run(rows, kernel, place_of, groups, places, pools)])
+
+    def run(rows: Rows, wanted: Array) -> RangeResult:
+        return _run(rows, kernel, place_of, groups, np.sort(wanted), pools)
+
+    def labels_needed(wanted: Array) -> Array:
+        in_their_pools = _needed_pools(wanted, pools).max(axis=1) >= 0
+        return np.asarray(in_their_pools[place_of].any(axis=0))
+
+    # In the order of the smallest pools, a range needs the fewest other groups.
+    largest_first = sorted(pools.values(), key=lambda codes: len(np.unique(codes)))
+    halving = Halving(run, itemgetter(KEYS), labels_needed, most=len(places))
+    return halving.results(rows, np.lexsort(largest_first))
 
 
 def _run(
@@ -96,6 +100,13 @@ def _run(
     return RangeResult(table.fields, group, warnings)
 
 
+def _needed_pools(wanted: Array, pools: PoolCodes) -> Array:
+    """Return, by group and `over`, its pool, or −1 if no wanted group lies in that."""
+    return np.column_stack(
+        [np.where(np.isin(pool, pool[wanted]), pool, -1) for pool in pools.values()]
+    )
+
+
 def _with_rest_of_pools(
     wanted: Array, n_groups: int, pools: PoolCodes
 ) -> tuple[Array, PoolCodes]:
@@ -104,10 +115,7 @@ def _with_rest_of_pools(
     The wanted groups come first. The other groups of their pools follow, joined into as
     few as the pools allow. A group in none of their pools gets −1.
     """
-    # By group and `over`: its pool, or −1 if no wanted group lies in that.
-    needed_pool = np.column_stack(
-        [np.where(np.isin(pool, pool[wanted]), pool, -1) for pool in pools.values()]
-    )
+    needed_pool = _needed_pools(wanted, pools)
     is_rest = needed_pool.max(axis=1) >= 0
     is_rest[wanted] = False
     code = np.full(n_groups, -1)
