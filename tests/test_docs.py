@@ -110,6 +110,7 @@ def test_every_recipe_runs():
         c("age") - 10,
         year=2019 + c("id") % 2,
         benefit="age",
+        need=20_000,
         y2019="income",
         y2024="age",
     )

@@ -18,9 +18,18 @@ from polars_npq._topics.estimates.language.formulas import (
     Threshold,
     VariableSpec,
 )
-from polars_npq._topics.estimates.language.statistic import Statistic, mistaken
+from polars_npq._topics.estimates.language.statistic import (
+    Immutable,
+    Statistic,
+    mistaken,
+)
 from polars_npq._topics.estimates.language.wording import Wording, wording_of
 from polars_npq._topics.estimates.statistics.nodes import Number
+
+LINE_BY_ROW = (
+    'If each row has a line of its own, divide by it: npq.of(pl.col("y") / '
+    'pl.col("line")) has its line at 1, as in .cdf(1, strict=True) or .poverty_gap(1)'
+)
 
 
 class CurveArgument(NamedTuple):
@@ -67,7 +76,7 @@ def threshold(of: VariableSpec, value: Any) -> Formula | Threshold:
     if not (checks.is_number(value) or isinstance(value, str | bool | np.bool_)):
         raise TypeError(
             "at must be a number, a Statistic or a category of an Enum; got "
-            f"{mistaken(value)}"
+            f"{_in_place_of_a_line(value)}"
         )
     if value != value:
         raise ValueError(f"at must not be NaN; got {value!r}")
@@ -79,8 +88,15 @@ def poverty_line(value: Any) -> Formula | Number:
     if isinstance(value, Statistic):
         return value._formula
     if not checks.is_number(value):
-        raise TypeError(f"at must be a number or a Statistic; got {mistaken(value)}")
+        raise TypeError(
+            f"at must be a number or a Statistic; got {_in_place_of_a_line(value)}"
+        )
     return Number(checks.positive("at, the poverty line,", value))
+
+
+def _in_place_of_a_line(value: Any) -> str:
+    is_column = isinstance(value, str | pl.Expr | Immutable)
+    return f"{mistaken(value)}. {LINE_BY_ROW}" if is_column else mistaken(value)
 
 
 def share_cuts(low: Any, high: Any) -> tuple[CurveArgument, CurveArgument]:

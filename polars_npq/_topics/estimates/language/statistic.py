@@ -39,6 +39,11 @@ _TIGHTNESS = {"+": SUM, "-": SUM, "*": PRODUCT, "/": PRODUCT}
 # Statistics are worked out by recursion, and each level takes a few of Python's 1,000.
 _MOST_DEPTH = 120
 _EXAMPLE = 'npq.of("income").median()'
+IMPUTED_CONDITION = (
+    "A condition on plausible values differs between the imputations, so write it into "
+    'each: npq.imputed([pl.when(pl.col(pv) > 500).then("y") for pv in columns]) is y '
+    "where they are above 500"
+)
 
 
 class Immutable:
@@ -66,7 +71,12 @@ class Immutable:
             f"{self} is a {type(self).__name__}, which holds no data, so it cannot {use}; "
             "compute statistics with frame.npq.estimate or npq.estimate, and pick rows "
             "with a polars expression in where; the share below a Statistic is y.cdf(it)"
+            f"{self._if_imputed()}"
         )
+
+    def _if_imputed(self) -> str:
+        """Return the end of a message that refuses it as a condition, or in one."""
+        return ""
 
     def __bool__(self) -> NoReturn:
         self._refuse("be true or false")

@@ -28,6 +28,7 @@ from polars_npq._topics.estimates.language.points import (
     threshold,
 )
 from polars_npq._topics.estimates.language.statistic import (
+    IMPUTED_CONDITION,
     Immutable,
     Statistic,
     statistic_of,
@@ -60,10 +61,12 @@ def _column(argument: str, value: Any) -> tuple[pl.Expr, Wording]:
         raise TypeError(
             f"{argument} must be a column name or a polars expression, as in "
             f'pl.col("age") >= 65; got the {type(value).__name__} {value}'
+            f"{value._if_imputed()}"
         )
     expr = column(argument, value)
     if expr.meta.has_multiple_outputs():
-        raise ValueError(f"{argument} must be one column; got {expr}")
+        advice = f". {IMPUTED_CONDITION}" if argument == "condition" else ""
+        raise ValueError(f"{argument} must be one column; got {expr}{advice}")
     return expr, column_wording(value)
 
 
@@ -103,6 +106,9 @@ class Variable(Immutable):
     _randomized: Randomized | None
     # What `share` and `gini` rank the rows by, if not by the values themselves.
     _rank: pl.Expr | None
+
+    def _if_imputed(self) -> str:
+        return f". {IMPUTED_CONDITION}" if self._written.imputations else ""
 
     def _leaf(self, kind: type[Leaf], call: Call, *arguments: Any) -> Statistic:
         """Return the Statistic `kind(self, *arguments)`, or the one that stands in for it."""
@@ -335,7 +341,7 @@ class Variable(Immutable):
     def proportions(self) -> Statistic:
         """Return the curve of each category's share of the population with a value.
 
-        The column is text, or an Enum, Categorical, Boolean or integer, with at most 1,000
+        The column has text, an Enum, Booleans or whole numbers, with at most 1,000
         categories. Every group lists them all, in the text column `level`, and an Enum its
         unused ones too. Multiply by `count()` for a table of counts.
 
