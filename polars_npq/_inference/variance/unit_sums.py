@@ -70,24 +70,22 @@ class PairedSums:
         a = self._a.by(unit_of)
         b = a if self._b is self._a else self._b.by(unit_of)
         if pairs.in_one_pool:
-            owner, n_owners = a.pool, pairs.a.pools.size
-            row_a = row_b = np.arange(len(owner))
-            back = pairs.pool_of_a
-        else:
-            # Several rows of the results may be about the same two pools.
-            size_b = pairs.b.pools.size
-            codes = pairs.pool_of_a * size_b + pairs.pool_of_b
-            codes, back = np.unique(codes, return_inverse=True)
-            pool_a, pool_b = np.divmod(codes, size_b)
-            owner, row_a, row_b = _shared_units(a, pool_a, b, pool_b, unit_of)
-            n_owners = len(codes)
+            sums = np.zeros((pairs.a.pools.size, len(self._j)))
+            for some in spans(len(a.pool), a.values.shape[1]):
+                t_a = factor[a.division[some], None] * a.values[some]
+                self._add_products(sums, a.pool[some], t_a, b.values[some])
+            return pairs.a.pools.to_groups(sums)
 
-        sums = np.zeros((n_owners, len(self._j)))
-        for some in spans(len(owner), a.values.shape[1] + b.values.shape[1]):
-            t_a = a.values.take(row_a[some], axis=0)
-            t_a *= factor[a.division[row_a[some]], None]
-            t_b = b.values.take(row_b[some], axis=0)
-            self._add_products(sums, owner[some], t_a, t_b)
+        # Several rows of the results may be about the same two pools.
+        size_b = pairs.b.pools.size
+        codes = pairs.pool_of_a * size_b + pairs.pool_of_b
+        codes, back = np.unique(codes, return_inverse=True)
+        pool_a, pool_b = np.divmod(codes, size_b)
+        owner, row_a, row_b = _shared_units(a, pool_a, b, pool_b, unit_of)
+        sums = np.zeros((len(codes), len(self._j)))
+        for some in spans(len(owner), a.values.shape[1]):
+            t_a = factor[a.division[row_a[some]], None] * a.values[row_a[some]]
+            self._add_products(sums, owner[some], t_a, b.values[row_b[some]])
         return sums[back]
 
     def _add_products(self, sums: Array, owner: Array, t_a: Array, t_b: Array) -> None:
