@@ -143,6 +143,21 @@ class ErrorTable:
         j, k = np.array(self._numbering.of([a, b]))[:, None]
         return self._read(j, k, group, group if other is None else other, simple)[:, 0]
 
+    def covariances(
+        self,
+        a: Sequence[Entry],
+        b: Sequence[Entry],
+        group: Array,
+        other: Array | None = None,
+        *,
+        simple: bool = False,
+    ) -> Array:
+        """Do `covariance` for each of a with each of b, as (groups, len(a), len(b))."""
+        j = np.repeat(self._numbering.of(a), len(b))
+        k = np.tile(self._numbering.of(b), len(a))
+        flat = self._read(j, k, group, group if other is None else other, simple)
+        return flat.reshape(len(group), len(a), len(b))
+
     def correlation(
         self,
         a: Entry,

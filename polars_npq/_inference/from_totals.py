@@ -117,7 +117,9 @@ class FromTotals:
 
     def _is_skewed(self, totals: Totals) -> bool:
         """Say if the skewness is wanted. The limits of a share have no use for it."""
-        return self.skewness and not isinstance(totals.scores, Indicators)
+        scores = totals.scores
+        is_share = isinstance(scores, Indicators) or scores.estimand == "quantile"
+        return self.skewness and not is_share
 
     def _row_sums(self, blocks: Sequence[_PairBlock]) -> dict[Product, Array]:
         """Sum those products of the rows' scores that the design needs, if any, in a pass."""
