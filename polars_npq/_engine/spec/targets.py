@@ -6,8 +6,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from polars_npq._base import checks
-from polars_npq._inference.calibration.auxiliaries import check_size
-from polars_npq._inference.calibration.targets import Covariate
+from polars_npq._inference.calibration.targets import Covariate, check_covariates
 
 # Published shares are rounded, so their sum may miss 1, or 100, by this fraction.
 _ROUNDED_SHARES = 0.02
@@ -68,7 +67,7 @@ def read_targets(argument: str, targets: Any) -> Targets:
         sizes[name] = len(shares)
         if all(abs(total / whole - 1) > _ROUNDED_SHARES for whole in (1, 100)):
             counts[name] = total
-    check_size(sizes, argument, "Merge categories, or leave a column out")
+    check_covariates(sizes, argument)
     return Targets(covariates, counts)
 
 

@@ -52,6 +52,18 @@ class Tilting:
         eta = _predictor(self.x, batch, self.coefficients.shape[1])(self.coefficients)
         return self.function.ratio(eta)
 
+    def of_groups(self, groups: slice) -> Tilting:
+        numbers = {
+            name: (centre[groups], scale)
+            for name, (centre, scale) in self.x.numbers.items()
+        }
+        return Tilting(
+            Auxiliaries(self.x.categories, numbers),
+            self.function,
+            self.coefficients[:, groups].copy(),
+            self.failures.at(groups),
+        )
+
 
 def _predictor(x: Auxiliaries, batch: Batch, n_groups: int) -> Predictor:
     return Predictor(x.factors(batch), x.standardised(batch), batch, n_groups)

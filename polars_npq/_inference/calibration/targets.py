@@ -12,7 +12,10 @@ import numpy as np
 
 from polars_npq._arrays.segments import add_at
 from polars_npq._base.types import Array
-from polars_npq._inference.calibration.auxiliaries import Auxiliaries, check_size
+from polars_npq._inference.calibration.auxiliaries import (
+    MOST_COLUMNS,
+    Auxiliaries,
+)
 from polars_npq._rows.rows import WEIGHT, WORKING_COPIES, Batch, Context, Fold, Rows
 
 # Up to this many cells, in all groups together, summing the weights by cell pays.
@@ -42,14 +45,18 @@ class CovariateColumns:
 
     @classmethod
     def of(
-        cls, argument: str, inputs: Mapping[str, Covariate], context: Context
+        cls,
+        argument: str,
+        inputs: Mapping[str, Covariate],
+        context: Context,
+        most_columns: int = MOST_COLUMNS,
     ) -> CovariateColumns:
         """Give each label an indicator, and also each category that only a target has."""
         sizes = {
             covariate.name: len(context.labels[key]) if covariate.categorical else 1
             for key, covariate in inputs.items()
         }
-        check_size(sizes, argument, "Merge categories, or leave a column out")
+        check_covariates(sizes, argument, most_columns)
         categories = {}
         numbers = {}
         for key, covariate in inputs.items():
@@ -128,6 +135,20 @@ class CovariateColumns:
         group, *codes = np.unravel_index(cells, shape)
         columns = {WEIGHT: weight[cells], **dict(zip(inputs, codes, strict=True))}
         return rows.of_batch(Batch(columns, group), rows.n_groups)
+
+
+def check_covariates(
+    sizes: Mapping[str, int], argument: str, most: int = MOST_COLUMNS
+) -> None:
+    """Refuse too many columns of x, given how many each covariate makes."""
+    if (size := sum(sizes.values())) > most:
+        name = max(sizes, key=sizes.__getitem__)
+        largest = f', of which column "{name}" has {sizes[name]:,}'
+        raise ValueError(
+            f"{argument} takes at most {most:,} numeric columns and categories in all; got "
+            f"{size:,}{largest if sizes[name] > 1 else ''}. Merge categories, or leave a "
+            "column out"
+        )
 
 
 def null_covariate(name: str) -> ValueError:

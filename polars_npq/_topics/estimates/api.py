@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -16,7 +17,13 @@ from polars_npq._engine.spec.fields import Details
 from polars_npq._engine.spec.spec import Column, Columns, Spec, fields_of
 from polars_npq._engine.spec.survey import Survey
 from polars_npq._topics.estimates import specs
+from polars_npq._topics.estimates.balance.tilts import TARGET_POOL
 from polars_npq._topics.estimates.binding.arguments import Arguments, Selected
+from polars_npq._topics.estimates.binding.balancing import (
+    BalanceArgument,
+    Balancing,
+    TargetArgument,
+)
 from polars_npq._topics.estimates.combining import IntervalKind
 from polars_npq._topics.estimates.language.statistic import Statistics
 
@@ -37,6 +44,7 @@ def estimate(
     details: Details = False,
     interval: IntervalKind = "adjusted",
     imputation: Column | None = None,
+    balance: BalanceArgument | None = None,
 ) -> pl.Expr:
     """Return Statistics with confidence intervals, as an expression named "estimate".
 
@@ -65,7 +73,14 @@ def estimate(
         details=details,
         interval=interval,
         imputation=imputation,
+        balancing=Balancing.of_estimate(balance),
     )
+    if arguments.pools_target:
+        raise ValueError(
+            "balance= with a list of columns tilts each group to the mix of them all, and "
+            "inside group_by an expression sees only its own rows; give the targets as a "
+            "dict, or use the frame method, as in frame.npq.estimate(statistics, by=...)"
+        )
     return _expression(arguments, specs.estimate).alias("estimate")
 
 
@@ -83,6 +98,9 @@ def compare(
     details: Details = False,
     interval: IntervalKind = "adjusted",
     imputation: Column | None = None,
+    balance: BalanceArgument | None = None,
+    target: TargetArgument = "reference",
+    decompose: bool = False,
 ) -> pl.Expr:
     """Return each sample's Statistics less a reference's, as an expression named "compare".
 
@@ -111,6 +129,7 @@ def compare(
         details=details,
         interval=interval,
         imputation=imputation,
+        balancing=Balancing.of_compare(balance, target, decompose),
     )
     spec_of = partial(specs.compare, sample=sample, reference=reference, ratio=ratio)
     return _expression(arguments, spec_of).alias("compare")
@@ -122,6 +141,30 @@ def _expression(arguments: Arguments, spec_of: SpecOf) -> pl.Expr:
             "over looks past a group, and inside group_by an expression sees only its own "
             "rows; use the frame method, as in frame.npq.estimate(statistics, by=...)"
         )
+    if not (structs := _listed_covariates(arguments)):
+        return _with_selectors(arguments, spec_of)
+
+    def with_dtypes(resolved: Sequence[tuple[pl.Expr, pl.DataType]]) -> pl.Expr:
+        dtypes = [dtype for _, dtype in resolved]
+        return _with_selectors(_with_covariate_dtypes(arguments, dtypes), spec_of)
+
+    return pl.pipe_with_dtype(structs, with_dtypes)
+
+
+def _listed_covariates(arguments: Arguments) -> list[pl.Expr]:
+    """Return a Struct for each entry of a list in `balance`, whose dtypes must be known."""
+    listed = [] if arguments.balancing is None else arguments.balancing.listed
+    return [pl.struct(expr) for expr in listed]
+
+
+def _with_covariate_dtypes(
+    arguments: Arguments, dtypes: Sequence[pl.DataType]
+) -> Arguments:
+    assert arguments.balancing is not None
+    return replace(arguments, balancing=replace(arguments.balancing, dtypes=dtypes))
+
+
+def _with_selectors(arguments: Arguments, spec_of: SpecOf) -> pl.Expr:
     if not arguments.selectors:
         return as_expression(_NO_COLUMN, spec_of(arguments, []))
 
@@ -150,6 +193,7 @@ class EstimateFrame(FrameBase[FrameT]):
         margins: bool = False,
         interval: IntervalKind = "adjusted",
         imputation: Column | None = None,
+        balance: BalanceArgument | None = None,
     ) -> FrameT:
         """Return any statistics of the population, with confidence intervals.
 
@@ -190,6 +234,14 @@ class EstimateFrame(FrameBase[FrameT]):
             The column that numbers completed data sets, which lie one below another. The
             results are pooled by Rubin's rules, and `details="all"` adds
             `missing_information`. For imputations side by side, use `npq.imputed`.
+        balance
+            Reweight each group to one mix of other columns, as in age standardisation. A
+            dict gives a standard population, as the `targets` of `calibrate` do. A list of
+            float and categorical columns gives the mix of all the groups together, whose
+            own error then counts. Each Variable is balanced on the rows in which it has a
+            value, and a row with a null in these columns is left out. A group that cannot
+            be balanced gets nulls. There may be 1,000 categories and numbers in a dict,
+            and 200 in a list.
 
         Returns
         -------
@@ -233,8 +285,16 @@ class EstimateFrame(FrameBase[FrameT]):
             survey=survey,
             where=where,
             by=by,
+            balancing=Balancing.of_estimate(balance),
         )
-        return self._table(arguments, specs.estimate, margins)
+        if not arguments.pools_target:
+            return self._table(arguments, specs.estimate, margins)
+        if not arguments.keys:
+            raise ValueError(
+                "balance= with a list of columns tilts each group to the mix of them all, "
+                "so it needs by=; for a standard population, give the targets as a dict"
+            )
+        return self._table(arguments, specs.estimate, margins, {TARGET_POOL})
 
     def compare(
         self,
@@ -254,6 +314,9 @@ class EstimateFrame(FrameBase[FrameT]):
         margins: bool = False,
         interval: IntervalKind = "adjusted",
         imputation: Column | None = None,
+        balance: BalanceArgument | None = None,
+        target: TargetArgument = "reference",
+        decompose: bool = False,
     ) -> FrameT:
         """Return each sample's statistics less those of a reference, with intervals.
 
@@ -276,6 +339,18 @@ class EstimateFrame(FrameBase[FrameT]):
             As in `estimate`.
         details, margins, interval, imputation
             As in `estimate`.
+        balance
+            Compare like with like. With a list of float and categorical columns, each
+            sample is reweighted to its reference's mix of them. With a dict, every sample
+            is reweighted to those targets. The rest is as in `estimate`.
+        target
+            For a list in `balance`: `"pooled"` reweights every sample, the reference too,
+            to the mix of all the samples together.
+        decompose
+            For a list in `balance`: split each gap, in three rows with a column `part`.
+            `"total"` is the sample less the reference; `"explained"` is the sample less
+            its reweighted self; and `"unexplained"` is that less the reference. With
+            `ratio` the last two multiply to the first.
 
         Returns
         -------
@@ -321,18 +396,29 @@ class EstimateFrame(FrameBase[FrameT]):
             survey=survey,
             where=where,
             by=by,
+            balancing=Balancing.of_compare(balance, target, decompose),
         )
         spec_of = partial(
             specs.compare, sample=sample, reference=reference, ratio=ratio
         )
         return self._table(arguments, spec_of, margins)
 
-    def _table(self, arguments: Arguments, spec_of: SpecOf, margins: bool) -> FrameT:
+    def _table(
+        self,
+        arguments: Arguments,
+        spec_of: SpecOf,
+        margins: bool,
+        pools: Set[frozenset[str]] = frozenset(),
+    ) -> FrameT:
+        """`pools` has the keys of those pools of groups that no `over` asks for."""
         frame = self._frames[0].lazy()
+        if structs := _listed_covariates(arguments):
+            dtypes = [frame.select(s).collect_schema().dtypes()[0] for s in structs]
+            arguments = _with_covariate_dtypes(arguments, dtypes)
         selected = [
             frame.select(selector).collect_schema().names()
             for selector in arguments.selectors
         ]
         spec = spec_of(arguments, selected)
         run = partial(self._run, _NO_COLUMN)
-        return with_margins(run, spec, arguments.by, margins, arguments.overs)
+        return with_margins(run, spec, arguments.by, margins, arguments.overs | pools)

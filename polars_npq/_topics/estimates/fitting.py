@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from copy import copy
 from dataclasses import replace
+from functools import partial
 from itertools import chain, compress
 from typing import Any, NamedTuple
 
@@ -12,7 +14,7 @@ import numpy as np
 from polars_npq._base.rounds import Task, run, together
 from polars_npq._base.types import Array
 from polars_npq._ecdf.first_pass import check_weight
-from polars_npq._inference.error_table import Entry
+from polars_npq._inference.error_table import Entry, ErrorTable
 from polars_npq._inference.score_errors import ScoreErrors
 from polars_npq._inference.standard_errors import StandardErrors
 from polars_npq._inference.variance.design import SurveyDesign
@@ -20,6 +22,7 @@ from polars_npq._inference.variance.pools import GroupPairs
 from polars_npq._inference.variance.scores import Scores, Values
 from polars_npq._inference.variance.tallies import weight_fold
 from polars_npq._rows.rows import Batch
+from polars_npq._topics.estimates.balance.errors import BalancedErrors, BalancedTable
 from polars_npq._topics.estimates.statistics.data import Data
 from polars_npq._topics.estimates.statistics.estimators import (
     Estimator,
@@ -34,6 +37,7 @@ from polars_npq._topics.estimates.statistics.smooth import (
 )
 from polars_npq._topics.estimates.statistics.variates import (
     HasValue,
+    Ratio,
     Variate,
     domain_of,
 )
@@ -76,6 +80,7 @@ class _RowsOf(NamedTuple):
     """The key of a constant score, which serves only to count the rows of a domain."""
 
     domain: HasValue | None
+    tilt: Ratio | None
 
 
 class Fits:
@@ -91,6 +96,8 @@ class Fits:
         Each sample's statistic is to be divided by its reference's.
     deff
         Design effects are wanted.
+    balanced
+        What allows for the tilts, if some variables have one.
 
     Attributes
     ----------
@@ -114,6 +121,7 @@ class Fits:
         *,
         ratio: bool = False,
         deff: bool = False,
+        balanced: BalancedErrors | None = None,
     ) -> None:
         self.data = data
         self.sampling = sampling
@@ -132,20 +140,38 @@ class Fits:
 
         self.estimators = self._estimators(all_plans)
         self._size_key = self._size_keys(nodes)
+        pooled = any(e.y.over is not None for e in self.estimators.values())
         errors = ScoreErrors(
             data.rows,
             sampling,
             total_weight=total_weight,
-            pooled=any(e.y.over is not None for e in self.estimators.values()),
+            pooled=pooled or (balanced is not None and balanced.pools_groups),
             imputation=imputation,
         )
-        self.table = errors.table(
+        table_of = (
+            errors.table
+            if balanced is None
+            else partial(balanced.table, errors, data.rows)
+        )
+        self.table: ErrorTable | BalancedTable = table_of(
             self._scores(deff),
             jointly=[[Entry(part) for part in plan.parts] for plan in all_plans],
             across=GroupPairs(*sides) if len(sides) > 1 else None,
             skewness=True,
             simple=deff,
         ).result()
+
+    def seen_with(
+        self,
+        *,
+        sides: Sequence[Array] | None = None,
+        table: BalancedTable | None = None,
+    ) -> Fits:
+        """Return the same fits, for fewer sides or with other errors."""
+        fits = copy(self)
+        fits.sides = sides or self.sides
+        fits.table = table or self.table
+        return fits
 
     def _plans(self, node: Node, ratio: bool) -> list[Plan]:
         """Divide the results by which of the statistic's means are proportions in them."""
@@ -193,11 +219,9 @@ class Fits:
         tasks = (_estimator(part, self.data, replicated) for part in parts)
         return dict(zip(parts, run(together(tasks)), strict=True))
 
-    def _size_keys(
-        self, nodes: Sequence[Node]
-    ) -> dict[HasValue | None, Part | _RowsOf]:
-        """Return, for each statistic's domain, the key of a score that has just its rows."""
-        keys: dict[HasValue | None, Part | _RowsOf] = {}
+    def _size_keys(self, nodes: Sequence[Node]) -> dict[_RowsOf, Part | _RowsOf]:
+        """Return, for each statistic's rows, the key of a score that has just those."""
+        keys: dict[_RowsOf, Part | _RowsOf] = {}
         for part, estimator in self.estimators.items():
             y = estimator.y
             if y.over is None:
@@ -206,29 +230,31 @@ class Fits:
                     if isinstance(estimator, MeanEstimator)
                     else y.domain
                 )
-                keys.setdefault(domain, part)
-        for domain in map(_domain, nodes):
-            keys.setdefault(domain, _RowsOf(domain))
+                keys.setdefault(_RowsOf(domain, y.tilt), part)
+        for rows in map(_rows_of, nodes):
+            keys.setdefault(rows, rows)
         return keys
 
     def _scores(self, deff: bool) -> dict[Hashable, Scores]:
         scores: dict[Hashable, Scores] = {}
         for part, estimator in self.estimators.items():
-            scores[part] = self._in_pools(estimator.score, estimator.y)
+            scores[part] = self._as_seen_by(estimator.score, estimator.y)
         for part, estimator in self.estimators.items():
             if deff and isinstance(estimator, QuantileEstimator):
-                share = self._in_pools(estimator.share_below, estimator.y)
+                share = self._as_seen_by(estimator.share_below, estimator.y)
                 scores[_ShareBelow(part)] = share
         for key in self._size_key.values():
             if isinstance(key, _RowsOf):
                 # Of all estimands, a quantile needs the fewest sums of the weights.
-                scores[key] = Values.of_terms(
-                    [_ones], domain=key.domain, estimand="quantile"
-                )
+                ones = Values.of_terms([_ones], domain=key.domain, estimand="quantile")
+                scores[key] = replace(ones, tilt=key.tilt)
         return scores
 
-    def _in_pools(self, scores: Scores, y: Variate) -> Scores:
+    def _as_seen_by(self, scores: Scores, y: Variate) -> Scores:
+        """Give some scores the tilt and the pools of their variable."""
         pools = self.data.pools(y)
+        if y.tilt is not None:
+            scores = replace(scores, tilt=y.tilt)
         return scores if pools.apart else replace(scores, pools=pools)
 
     def errors(self, part: Part, group: Array) -> tuple[Array, StandardErrors]:
@@ -263,7 +289,7 @@ class Fits:
 
     def size(self, node: Node) -> Size:
         """Describe each group's own rows that have any of the statistic's variables."""
-        errors = self.table.errors(self._size_key[_domain(node)])
+        errors = self.table.errors(self._size_key[_rows_of(node)])
         return Size(errors.n[:, 0], errors.weight[:, 0], errors.n_effective[:, 0])
 
 
@@ -271,8 +297,11 @@ def _ones(batch: Batch) -> Array:
     return np.ones(len(batch))
 
 
-def _domain(node: Node) -> HasValue | None:
-    return domain_of(leaf.y for leaf in node.leaves())
+def _rows_of(node: Node) -> _RowsOf:
+    """Return a statistic's rows. They have tilted weights if it has one tilted variable."""
+    variates = [leaf.y for leaf in node.leaves()]
+    alike = len({(y.column, y.tilt) for y in variates}) == 1
+    return _RowsOf(domain_of(variates), variates[0].tilt if alike else None)
 
 
 def _parts(node: Node, proportions: Sequence[Leaf], ratio: bool) -> list[Part]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,8 +23,9 @@ from polars_npq._engine.spec.spec import (
     shown,
 )
 from polars_npq._rows.reference import SAMPLE
-from polars_npq._rows.rows import WEIGHT
+from polars_npq._rows.rows import WEIGHT, Context
 from polars_npq._topics.estimates.binding.arguments import Arguments, Selected
+from polars_npq._topics.estimates.binding.balancing import check_formulas, check_scale
 from polars_npq._topics.estimates.binding.bound import BoundFormulas
 from polars_npq._topics.estimates.binding.inputs import Binding
 from polars_npq._topics.estimates.binding.sampling import Sampling
@@ -32,6 +33,7 @@ from polars_npq._topics.estimates.binding.stacking import Stacking
 from polars_npq._topics.estimates.combining import IntervalKind
 from polars_npq._topics.estimates.language.statistic import Statistic
 from polars_npq._topics.estimates.tables.kernels import comparison_table, estimate_table
+from polars_npq._topics.estimates.tables.lines import Line, decomposed
 from polars_npq._topics.estimates.tables.request import Method, Request
 
 
@@ -102,11 +104,16 @@ class _Call:
         formulas = arguments.completed_formulas(selected)
         side_by_side = any(len(imputations) > 1 for imputations in formulas.values())
         self._imputed = side_by_side or arguments.imputation is not None
+        self._covariates: dict[str, Input] = {}
+        self._balance = None
+        if arguments.balancing is not None:
+            check_formulas(arguments.formulas)
+            self._covariates, self._balance = arguments.balancing.bound()
         self.sampling = Sampling(arguments)
         self._binding = Binding(
             formulas,
             self.sampling.conditions,
-            weighted=WEIGHT in self.sampling.inputs,
+            weighted=WEIGHT in self.sampling.inputs or self._balance is not None,
             designed=arguments.survey is not None,
         )
         self._stacking = None
@@ -129,7 +136,7 @@ class _Call:
         inputs = self._binding.inputs(self._arguments.condition)
         if self._sample is not None:
             inputs[SAMPLE] = Input(self._sample, "label")
-        inputs |= self.sampling.inputs
+        inputs |= self.sampling.inputs | self._covariates
         if self._stacking is not None:
             inputs |= self._stacking.inputs
         return inputs
@@ -145,8 +152,16 @@ class _Call:
                 f"interval={arguments.interval!r} needs a standard error, which the "
                 "quantiles of an Enum lack; number its categories with .to_physical()"
             )
+        lines: Callable[[Context], list[Line]] = bound.lines
+        line_fields: dict[str, Dtype] = {"statistic": pl.String}
+        if arguments.balancing is not None:
+            check_scale(bound.examples())
+            if arguments.balancing.decompose:
+                lines = partial(decomposed, bound.lines)
+                line_fields["part"] = pl.String
+        line_fields |= bound.point_fields
         request = Request(
-            lines=bound.lines,
+            lines=lines,
             variates=list(bound.variates),
             method=Method(
                 design,
@@ -154,6 +169,7 @@ class _Call:
                 arguments.interval,
                 deff=self._all_details,
                 choosers={} if self._stacking is None else self._stacking.choosers,
+                balance=self._balance,
             ),
             confidence=self._confidence,
             simultaneous=self._simultaneous,
@@ -162,7 +178,6 @@ class _Call:
             has_distance=dtype != pl.Enum,
             lists_warnings=self._all_details,
         )
-        line_fields = {"statistic": pl.String, **bound.point_fields}
         estimate_fields = {
             "estimate": dtype,
             "lower": dtype,

@@ -12,6 +12,7 @@ import polars as pl
 from polars_npq._engine.spec.fields import Details
 from polars_npq._engine.spec.spec import Column, Columns, column, columns
 from polars_npq._engine.spec.survey import Survey
+from polars_npq._topics.estimates.binding.balancing import Balancing
 from polars_npq._topics.estimates.combining import IntervalKind
 from polars_npq._topics.estimates.language.completion import completed
 from polars_npq._topics.estimates.language.formulas import Formula
@@ -45,6 +46,7 @@ class Arguments:
     survey: Survey | None = None
     where: Column | None = None
     by: Columns | None = None
+    balancing: Balancing | None = None
 
     @cached_property
     def formulas(self) -> dict[str, Formula]:
@@ -82,6 +84,11 @@ class Arguments:
             for inner in formula.walk()
             if inner.over is not None
         }
+
+    @property
+    def pools_target(self) -> bool:
+        """Say if the target of `balance` is the mix of several groups together."""
+        return self.balancing is not None and self.balancing.target_kind == "pooled"
 
     @property
     def selectors(self) -> list[pl.Expr]:

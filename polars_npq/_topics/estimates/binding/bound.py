@@ -90,6 +90,13 @@ class BoundFormulas:
         )
         self.stepped = [name for name in binding.variables if dtypes[name] == pl.Enum]
 
+    def examples(self) -> dict[str, Node]:
+        """Return each label's node, at any one point of its curve."""
+        return {
+            label: self._nodes(imputations[:1], _Point(), {})[0]
+            for label, imputations in self._binding.formulas.items()
+        }
+
     def _point_fields(self, formulas: Sequence[Formula]) -> dict[str, Dtype]:
         needed = set()
         for axis in (axis for formula in formulas for axis in formula.axes()):

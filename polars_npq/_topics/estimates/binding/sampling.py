@@ -14,7 +14,7 @@ from polars_npq._topics.estimates.binding.arguments import Arguments
 from polars_npq._topics.estimates.binding.inputs import has_totals
 from polars_npq._topics.estimates.language.conditions import all_of
 
-# Without a design, the groups that `over` pools are domains of one sample of rows.
+# Without a design, the groups that are pooled are domains of one sample of rows.
 _ONE_SAMPLE = Survey(lonely="certainty")
 
 
@@ -31,7 +31,8 @@ class Sampling:
 
     def __init__(self, arguments: Arguments) -> None:
         self._arguments = arguments
-        self._pools_without_design = arguments.survey is None and bool(arguments.overs)
+        pools = bool(arguments.overs) or arguments.pools_target
+        self._pools_without_design = arguments.survey is None and pools
         self.inputs = self._inputs_under(arguments.survey, arguments.weights)
         self.conditions: tuple[pl.Expr, ...] = ()
 

@@ -73,6 +73,7 @@ class _Pair(NamedTuple):
 
     def weight_share(self, batch: Batch) -> Array:
         """Return the share of the group's weight that one observation of each row has."""
+        batch = self.b.variate.weighed(batch)
         weight = 1.0 if batch.weight is None else batch.weight
         if batch.counts is not None:
             weight = weight / batch.counts

@@ -101,6 +101,7 @@ def _with_distance(rows: Rows, name: str, y: Variate, x: Variate, pools: Pools) 
         return pools.regrouped(Batch(columns, batch.group))
 
     def summands(batch: Batch) -> dict[str, Array]:
+        batch = y.weighed(batch)
         weight = y.has_value(batch) * (1.0 if batch.weight is None else batch.weight)
         return {"w": weight, "wy": weight * np.nan_to_num(y(batch))}
 

@@ -145,7 +145,8 @@ class Quantile(Leaf):
     smooth: ClassVar[bool] = False
 
     async def fit(self, data: Data) -> Estimator:
-        exact = not data.weighted and self.y.resolution is None
+        weighted = data.weighted or self.y.tilt is not None
+        exact = not weighted and self.y.resolution is None
         return await _quantile(data, self.y, self.p, self.method, exact=exact)
 
 

@@ -172,7 +172,7 @@ def _with_column(
         return pools.regrouped(Batch(columns, batch.group))
 
     def summands(batch: Batch) -> dict[str, Array]:
-        weight = _weight_of(y, batch)
+        weight = _weight_of(y, y.weighed(batch))
         return {"w": weight, "wy": weight * batch[key]}
 
     keyed = rows if y.complete and pools.apart else rows.map(with_key, pools.size)

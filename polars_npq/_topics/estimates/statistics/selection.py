@@ -109,7 +109,7 @@ class _Stack:
         ).tolist()
         self._first_group = dict(zip(pools_of, starts, strict=True))
         (y, pools), *others = pools_of.items()
-        if y.complete and pools.apart and not others:
+        if y.complete and y.tilt is None and pools.apart and not others:
             self._distribution = Distribution(rows, y.column, rows.weight)
         else:
             stacked = _stacked(rows, pools_of, self._first_group, n_groups)
@@ -159,7 +159,7 @@ def _stacked(
     """Return a row for each value of each variable, with it in the column "value"."""
 
     def rows_of(y: Variate, batch: Batch) -> Batch:
-        columns = {**batch.only(WEIGHT, COUNTS).columns, "value": y(batch)}
+        columns = {**y.weighed(batch).only(WEIGHT, COUNTS).columns, "value": y(batch)}
         result = pools_of[y].regrouped(Batch(columns, batch.group))
         if not y.complete:
             result = result.take(y.has_value(batch))
@@ -172,6 +172,7 @@ def _stacked(
 
     # The passes then read only these columns.
     needed = {y.column: y.column for y in pools_of}
+    needed |= {y.tilt.column: y.tilt.column for y in pools_of if y.tilt}
     if COUNTS in rows.context.names:
         needed[COUNTS] = COUNTS
     return rows.renamed(**needed, **{WEIGHT: rows.weight}).map(stack, n_groups)

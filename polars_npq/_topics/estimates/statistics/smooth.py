@@ -73,6 +73,9 @@ def _can_merge(node: Node, proportions: Collection[Leaf]) -> bool:
         has_estimated_argument = leaf.mentions > 1
         if not leaf.smooth or leaf in proportions or has_estimated_argument:
             return False
+    # One score has one weight for each row, and each variable has a tilt of its own.
+    if any(leaf.y.tilt for leaf in leaves):
+        return len({(leaf.y.column, leaf.y.tilt) for leaf in leaves}) == 1
     return len({(leaf.y.where, leaf.y.over) for leaf in leaves}) == 1
 
 

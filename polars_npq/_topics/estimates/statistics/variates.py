@@ -13,7 +13,7 @@ import numpy as np
 from polars_npq._arrays.running import Segments
 from polars_npq._base.types import Array
 from polars_npq._inference.variance.scores import AtMost
-from polars_npq._rows.rows import Batch
+from polars_npq._rows.rows import WEIGHT, Batch
 
 # Gives a number for each row of a batch.
 Term: TypeAlias = Callable[[Batch], Array]
@@ -32,6 +32,16 @@ class HasValue:
 
 
 @dataclass(frozen=True)
+class Ratio:
+    """Reads the column by which a tilt multiplies the weights."""
+
+    column: str
+
+    def __call__(self, batch: Batch) -> Array:
+        return batch[self.column]
+
+
+@dataclass(frozen=True)
 class Variate:
     """A variable: `y(batch)` gives its values, which are NaN outside its domain."""
 
@@ -43,9 +53,18 @@ class Variate:
     # A number that the variables under the same conditions share.
     where: int = 0
     over: Over = None
+    # Under `balance=`, it has weights of its own.
+    tilt: Ratio | None = None
 
     def __call__(self, batch: Batch) -> Array:
         return batch[self.column]
+
+    def weighed(self, batch: Batch) -> Batch:
+        """Return the rows with the weights that this variable gives them."""
+        if self.tilt is None:
+            return batch
+        weight = batch[WEIGHT] * self.tilt(batch)
+        return Batch({**batch.columns, WEIGHT: weight}, batch.group)
 
     def has_value(self, batch: Batch) -> Array:
         return ~np.isnan(self(batch))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.reference import SAMPLE
 from polars_npq._rows.results import Coded, Table
 from polars_npq._rows.rows import Rows
+from polars_npq._topics.estimates.balance.tilts import TARGET_POOL
 from polars_npq._topics.estimates.fitting import Size
 from polars_npq._topics.estimates.statistics.nodes import Symbol
 from polars_npq._topics.estimates.tables.comparisons import (
@@ -97,6 +99,10 @@ def _compared(
     sides = [comparisons.sample, comparisons.reference]
     group = samples.group[comparisons.sample]
     groups = samples.as_groups(request.variates, sides)
+    if request.method.balance is not None:
+        # A pooled target has the samples of one `by` group. The spare lies in none.
+        by_group = np.append(samples.group, -1)
+        groups = replace(groups, pool_codes={TARGET_POOL: by_group})
 
     of_samples = results_of(groups, lines, request.method, confidence[group], contrast)
     results = [

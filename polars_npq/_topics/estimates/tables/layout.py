@@ -32,6 +32,7 @@ def fields_of_results(
     """
     fields = {
         "statistic": _texts([line.label for line in lines], n_cases),
+        "part": _texts([line.component for line in lines], n_cases),
         "at": np.tile([line.at for line in lines], n_cases),
         "level": _texts([line.level for line in lines], n_cases),
     }

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from polars_npq._rows.rows import Context
 from polars_npq._topics.estimates.statistics.nodes import Node
 from polars_npq._topics.estimates.statistics.variates import HasValue, domain_of
+
+COMPONENTS = ("total", "explained", "unexplained")
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,8 @@ class Line:
     caveat: str | None = None
     # For imputations side by side that are the file's own columns: the name of each.
     imputed_columns: Sequence[str] = ()
+    # In a decomposition: one of `COMPONENTS`, which the table shows as its `part`.
+    component: str | None = None
 
     def __str__(self) -> str:
         """Return the name by which warnings call it."""
@@ -48,3 +53,14 @@ class Line:
     def grows_with_weights(self) -> bool:
         """Say if it depends on the weights' scale, as a total does."""
         return self.nodes[0].degree != 0
+
+
+def decomposed(
+    lines_of: Callable[[Context], list[Line]], context: Context
+) -> list[Line]:
+    """Return a line for each component of each line's gap."""
+    return [
+        replace(line, component=component)
+        for line in lines_of(context)
+        for component in COMPONENTS
+    ]

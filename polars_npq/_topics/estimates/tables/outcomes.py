@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from polars_npq._base.rounds import places_of, run, together
 from polars_npq._base.types import Array
 from polars_npq._inference.variance.tallies import group_sizes
+from polars_npq._topics.estimates.balance.lines import Balanced
 from polars_npq._topics.estimates.combining import Outcome, outcome_of
 from polars_npq._topics.estimates.fitting import Fits, Plan, Size
 from polars_npq._topics.estimates.statistics.data import Data
@@ -126,7 +127,13 @@ def _of_nodes(
     contrast: Symbol | None,
 ) -> list[list[LineResult]]:
     """Return the result of every node of every line. Those of one design share passes."""
-    data = Data(groups.rows, cache(groups.pools), groups.imputation)
+    balanced = None
+    if method.balance is None:
+        data = Data(groups.rows, cache(groups.pools), groups.imputation)
+    else:
+        balanced = Balanced(groups, lines, method.balance, contrast)
+        data = balanced.data
+        lines = balanced.lines
     results: dict[Node, LineResult] = {}
     for places in places_of(id(method.design_of(line)) for line in lines).values():
         alike = [lines[place] for place in places]
@@ -139,23 +146,23 @@ def _of_nodes(
             groups.imputation,
             ratio=contrast == "/",
             deff=method.deff,
+            balanced=None if balanced is None else balanced.errors,
         )
-        outcomes = run(
-            together(
-                _outcome(fits, plans, method, confidence, contrast)
-                for plans in fits.plans
-            )
-        )
+        tasks = [partial(_outcome, plans, method, confidence) for plans in fits.plans]
+        if balanced is None:
+            outcomes = run(together(task(fits, contrast) for task in tasks))
+        else:
+            outcomes = run(balanced.outcomes(nodes, tasks, fits, method.interval))
         for node, outcome in zip(nodes, outcomes, strict=True):
             results[node] = LineResult(outcome, fits.size(node))
     return [[results[node] for node in line.nodes] for line in lines]
 
 
 async def _outcome(
-    fits: Fits,
     plans: Sequence[Plan],
     method: Method,
     confidence: Array,
+    fits: Fits,
     contrast: Symbol | None,
 ) -> Outcome:
     """Return a node's outcome in all the cases, of which each plan has some."""

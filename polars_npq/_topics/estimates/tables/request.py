@@ -12,6 +12,7 @@ from polars_npq._ecdf.definitions import check_steps
 from polars_npq._inference.limits import bonferroni
 from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._rows.rows import Batch, Context, Rows
+from polars_npq._topics.estimates.balance.tilts import Balance
 from polars_npq._topics.estimates.combining import IntervalKind
 from polars_npq._topics.estimates.statistics.variates import Variate
 from polars_npq._topics.estimates.tables.lines import Line
@@ -29,9 +30,11 @@ class Method:
     deff: bool
     # Under `imputation=`, for each label: the fields that say which imputations it keeps.
     choosers: Mapping[str, Sequence[str]]
+    balance: Balance | None
 
     def design_of(self, line: Line) -> SurveyDesign | None:
-        return self.pooling_design if line.pools_groups else self.design
+        pools_target = self.balance is not None and self.balance.target == "pooled"
+        return self.pooling_design if line.pools_groups or pools_target else self.design
 
 
 @dataclass(frozen=True, kw_only=True)

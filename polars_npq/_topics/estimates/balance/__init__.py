@@ -1,0 +1,1 @@
+"""`balance=`: each group tilted to one mix of covariates, and the errors that follow."""
