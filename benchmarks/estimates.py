@@ -136,9 +136,35 @@ def out_of_core():
     row("six statistics, 100M rows of parquet", f"{seconds:.1f} s", f"{peak:.0f} MiB")
 
 
+def households(n, seed):
+    return survey_shaped(n, seed).with_columns(home=pl.int_range(n) // 2)
+
+
+def curves():
+    heading("Curves on 400,000 rows", "job", "limit", "time", "peak memory")
+    files = parquet(400_000, households, file_rows=400_000)
+    names = {**NAMES, "df": pl.read_parquet(files)}
+    shares = "share(0, [k / 1001 for k in range(1, 1001)])"
+    points = "cdf([2500 * k for k in range(1, 41)])"
+    for job, statistic, cluster, limit in [
+        ("a mean", "mean()", None, "32MB"),
+        ("1,000 shares", shares, None, "32MB"),
+        ("40 points of a cdf, in 200,000 clusters", points, "home", "512MB"),
+    ]:
+        call = (
+            f'estimate({{"it": npq.of("income").{statistic}}}, '
+            f'survey=npq.Survey("weight", cluster={cluster!r}))'
+        )
+        limited = f'lf.npq.using(memory_limit="{limit}").{call}.collect()'
+        seconds, peak, answer = capped(f'answer = {limited}["se"].to_list()', files)
+        close(answer, eval(f"df.npq.{call}", names)["se"])
+        row(job, limit, f"{seconds:.1f} s", f"{peak:.0f} MiB")
+
+
 if __name__ == "__main__":
     # Nearly a tenth of the incomes are zero, so P90/P10 has no limits in small states.
     warnings.filterwarnings("ignore", ".*denominator", npq.NpqWarning)
     report()
     peers()
     out_of_core()
+    curves()
