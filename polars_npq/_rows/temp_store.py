@@ -22,16 +22,18 @@ import numpy as np
 
 T = TypeVar("T")
 
-# A store leaves others this share of the space that it found free, up to a gigabyte.
-_SHARE_LEFT = 10
+# A store leaves others a tenth of the space that it found free, up to a gigabyte.
+_LEFT_DIVISOR = 10
 _MOST_LEFT = 1 << 30
-# An item starts with its own length and its number of parts.
+# An item in the file is a head, the size of each of its blocks, and those blocks.
+# The head has the size of the whole item, and its number of blocks.
 _HEAD = struct.Struct("2q")
-# Parts start at multiples of this, so that arrays are aligned when they come back.
+# Blocks start at multiples of this, so that arrays are aligned when they come back.
 _ALIGNMENT = 16
 # macOS refuses to read or write 2 GiB at one go.
 _MOST_AT_ONCE = 1 << 30
 
+# The stores opened so far under `closing_temp_files`.
 _opened: ContextVar[weakref.WeakSet[TempStore]] = ContextVar("opened")
 
 
@@ -65,6 +67,7 @@ def free_bytes() -> int:
 
 @contextmanager
 def _writing_to(folder: str) -> Iterator[None]:
+    """Turn the system's refusal to write into an error that names the cures."""
     try:
         yield
     except OSError as error:
@@ -85,8 +88,9 @@ def closing_temp_files(items: Generator[T, None, None]) -> Generator[T, None, No
     context = copy_context()
     context.run(_opened.set, opened)
     try:
-        while step := context.run(list, islice(items, 1)):
-            yield step.pop()
+        # The next item comes in a list, so that no name holds it once it is yielded.
+        while holder := context.run(list, islice(items, 1)):
+            yield holder.pop()
     finally:
         items.close()
         for store in list(opened):
@@ -107,7 +111,7 @@ class TempStore:
             )
         self._lock = threading.Lock()
         self._end = 0
-        self._left = min(free_bytes() // _SHARE_LEFT, _MOST_LEFT)
+        self._left_free = min(free_bytes() // _LEFT_DIVISOR, _MOST_LEFT)
         self.close = weakref.finalize(self, self._file.close)
         if (opened := _opened.get(None)) is not None:
             opened.add(self)
@@ -122,44 +126,44 @@ class TempStore:
         pickler.dump(item)
         # Not `getbuffer`: if an error's traceback holds that view, the BytesIO cannot
         # close, and Python prints as much.
-        outline = memoryview(pickled.getvalue())
-        return self.put_parts([outline, *(buffer.raw() for buffer in buffers)])
+        stream = memoryview(pickled.getvalue())
+        return self.put_blocks([stream, *(buffer.raw() for buffer in buffers)])
 
     def get(self, place: int) -> Any:
-        pickled, *buffers = self.get_parts(place)
+        pickled, *buffers = self.get_blocks(place)
         return pickle.loads(pickled, buffers=buffers)
 
-    def put_parts(self, parts: Sequence[memoryview]) -> int:
-        """Store some runs of bytes under one place."""
-        sizes = [len(part) for part in parts]
-        *starts, size = _starts(sizes)
-        head = _HEAD.pack(size, len(sizes)) + struct.pack(f"{len(sizes)}q", *sizes)
+    def put_blocks(self, blocks: Sequence[memoryview]) -> int:
+        """Store some blocks of bytes as one item, and return its place."""
+        sizes = [len(block) for block in blocks]
+        *starts, item_size = _starts(sizes)
+        head = _HEAD.pack(item_size, len(sizes)) + struct.pack(f"{len(sizes)}q", *sizes)
         with _writing_to(self._folder):
-            if shutil.disk_usage(self._folder).free - size < self._left:
+            if shutil.disk_usage(self._folder).free - item_size < self._left_free:
                 raise OSError(errno.ENOSPC, "it is nearly full")
             with self._lock:
-                place, self._end = self._end, self._end + size
-            for start, part in zip(
-                [0, *starts], [memoryview(head), *parts], strict=True
-            ):
-                self._write(part, place + start)
+                place = self._end
+                self._end += item_size
+            self._write(memoryview(head), place)
+            for start, block in zip(starts, blocks, strict=True):
+                self._write(block, place + start)
         return place
 
-    def get_parts(
-        self, place: int, wanted: Sequence[int] | None = None
+    def get_blocks(
+        self, place: int, positions: Sequence[int] | None = None
     ) -> list[memoryview]:
-        """Return the parts at some positions, or all. No other part is read."""
-        size, count = _HEAD.unpack(self._read(_HEAD.size, place))
-        every = wanted is None or len(wanted) == count
-        data = self._read(size if every else _HEAD.size + 8 * count, place)
-        sizes = struct.unpack_from(f"{count}q", data, _HEAD.size)
+        """Return an item's blocks at some positions, or all. No other block is read."""
+        item_size, n_blocks = _HEAD.unpack(self._read(_HEAD.size, place))
+        if positions is None:
+            positions = range(n_blocks)
+        wants_all = len(positions) == n_blocks
+        # One read is faster than many, so the blocks then come with their sizes.
+        data = self._read(item_size if wants_all else _HEAD.size + 8 * n_blocks, place)
+        sizes = struct.unpack_from(f"{n_blocks}q", data, _HEAD.size)
         starts = _starts(sizes)
-        return [
-            data[starts[i] : starts[i] + sizes[i]]
-            if every
-            else self._read(sizes[i], place + starts[i])
-            for i in (range(count) if wanted is None else wanted)
-        ]
+        if wants_all:
+            return [data[starts[i] : starts[i] + sizes[i]] for i in positions]
+        return [self._read(sizes[i], place + starts[i]) for i in positions]
 
     def _write(self, data: memoryview, place: int) -> None:
         while data:
@@ -169,10 +173,12 @@ class TempStore:
                 with self._lock:
                     self._file.seek(place)
                     done = self._file.write(data[:_MOST_AT_ONCE])
-            data, place = data[done:], place + done
+            data = data[done:]
+            place += done
 
     def _read(self, size: int, place: int) -> memoryview:
-        rest = whole = np.empty(size, dtype=np.uint8).data
+        whole = np.empty(size, dtype=np.uint8).data
+        rest = whole
         while rest:
             if hasattr(os, "preadv"):
                 done = os.preadv(self._file.fileno(), [rest[:_MOST_AT_ONCE]], place)
@@ -182,7 +188,8 @@ class TempStore:
                     done = self._file.readinto(rest[:_MOST_AT_ONCE])
             if not done:
                 raise EOFError("a temporary file was cut short")
-            rest, place = rest[done:], place + done
+            rest = rest[done:]
+            place += done
         return whole
 
 
@@ -200,17 +207,21 @@ class _Pickler(pickle.Pickler):
         ):
             return NotImplemented
         if obj.strides == (0,) and len(obj):
+            # One value, repeated at no cost in memory.
             return np.broadcast_to, (obj[0], obj.shape)
         buffer = pickle.PickleBuffer(np.ascontiguousarray(obj).data)
         return np.frombuffer, (buffer, obj.dtype.str)
 
 
 def _starts(sizes: Sequence[int]) -> list[int]:
-    """Return where each part of an item starts, and then where the last one ends."""
-    starts, end = [], _HEAD.size + 8 * len(sizes)
+    """Return where each block of an item starts, and then where the last one ends."""
+    starts = []
+    end = _HEAD.size + 8 * len(sizes)
     for size in sizes:
-        starts.append(end + -end % _ALIGNMENT if size else end)
-        end = starts[-1] + size
+        # An empty block gets no padding, since the file would end before it.
+        padding = -end % _ALIGNMENT if size else 0
+        starts.append(end + padding)
+        end += padding + size
     return [*starts, end]
 
 
@@ -218,26 +229,29 @@ class SpooledStore:
     """Keeps objects in memory up to `room` bytes, and the rest on disk."""
 
     def __init__(self, room: int) -> None:
-        self.room, self.held = room, 0
+        self.room = room
+        self.held = 0
         self._lock = threading.Lock()
         self._store: TempStore | None = None
 
-    def holds(self, n_bytes: int) -> bool:
+    def reserve(self, n_bytes: int) -> bool:
         """Count so many bytes as held in memory, if there is room for them."""
         with self._lock:
             fits = self.held + n_bytes <= self.room
-            self.held += n_bytes * fits
+            if fits:
+                self.held += n_bytes
         return fits
 
     @property
     def store(self) -> TempStore:
         with self._lock:
-            self._store = self._store or TempStore()
+            if self._store is None:
+                self._store = TempStore()
         return self._store
 
     def put(self, item: T, n_bytes: int) -> Callable[[], T]:
         """Keep an object, and return the function that fetches it."""
-        if self.holds(n_bytes):
+        if self.reserve(n_bytes):
             return lambda: item
         return partial(self.store.get, self.store.put(item))
 

@@ -34,10 +34,12 @@ def spill(rows):
 def test_each_range_has_its_rows_in_order(rows, spill):
     wanted = rows.sort(pl.col("key") // 2, maintain_order=True)
     for columns in (None, ["label", "gaps"]):
-        frames = [frame for part in spill.parts() for frame in part.frames(columns)]
+        frames = [
+            frame for source in spill.sources() for frame in source.frames(columns)
+        ]
         assert_frame_equal(pl.concat(frames), wanted.select(columns or "*"))
     sizes = wanted.group_by(pl.col("key") // 2, maintain_order=True).len()["len"]
-    assert [part.n_rows for part in spill.parts()] == sizes.to_list()
+    assert [source.n_rows for source in spill.sources()] == sizes.to_list()
 
 
 def test_a_pass_reads_only_its_own_columns(rows, monkeypatch):
@@ -48,15 +50,17 @@ def test_a_pass_reads_only_its_own_columns(rows, monkeypatch):
     monkeypatch.setattr(
         TempStore, "_read", lambda s, n, at: sizes.append(n) or read(s, n, at)
     )
-    got = pl.concat(f for part in spill.parts() for f in part.frames(["r7", "key"]))
+    got = pl.concat(
+        f for source in spill.sources() for f in source.frames(["r7", "key"])
+    )
     assert_frame_equal(got.sort("r7"), wide["r7", "key"])
     assert 2 * 8 * N < sum(sizes) < 2.1 * 8 * N
 
 
 def test_small_pieces_are_joined_but_not_beyond_a_buffer(spill):
     # There are 30 buffers of 200 rows, and a range has about 10 rows of each.
-    for part in spill.parts():
-        heights = [frame.height for frame in part.frames()]
+    for source in spill.sources():
+        heights = [frame.height for frame in source.frames()]
         assert len(heights) <= 10
         assert max(heights) <= 200
 
@@ -64,8 +68,8 @@ def test_small_pieces_are_joined_but_not_beyond_a_buffer(spill):
 @pytest.mark.parametrize("name", ["row", "gaps", "text", "label"])
 def test_a_result_returns_to_the_order_of_the_rows(rows, spill, name):
     results = (
-        pl.concat(part.frames()).select(result=name).iter_slices(37)
-        for part in spill.parts()
+        pl.concat(source.frames()).select(result=name).iter_slices(37)
+        for source in spill.sources()
     )
     got = pl.concat(spill.interleave(results, "result"))
     assert_frame_equal(got, rows.with_columns(result=name))

@@ -104,5 +104,5 @@ def test_frames_are_coded_rightly_as_new_keys_come_and_go(names):
     for index, frame in enumerate(frames):
         assert_frame_equal(decoded[index], frame)
     assert_frame_equal(
-        inventory.found, pl.concat(frames).unique(), check_row_order=False
+        inventory.distinct_keys, pl.concat(frames).unique(), check_row_order=False
     )

@@ -24,13 +24,14 @@ _PREFETCH = ("POLARS_ROW_GROUP_PREFETCH_SIZE", "POLARS_RECORD_BATCH_PREFETCH_SIZ
 
 
 def without_read_ahead(frame: pl.LazyFrame) -> Iterator[pl.DataFrame]:
-    """Stream a query whose scans are out of our reach, as under a join of large tables."""
+    """Stream a query whose scans cannot be read in windows, as those of a Delta table."""
     frames = as_stream(frame, None)
+    # Polars reads the variables as a scan starts, so they are set until the first frame.
     with _least_prefetch():
-        first = list(islice(frames, 1))
+        holder = list(islice(frames, 1))
     with closing(frames):
-        while first:
-            yield first.pop()
+        if holder:
+            yield holder.pop()
         yield from frames
 
 
@@ -47,13 +48,14 @@ def _least_prefetch() -> Iterator[None]:
 
 
 def as_stream(
-    frame: pl.LazyFrame, size: int | None
+    frame: pl.LazyFrame, frame_rows: int | None
 ) -> Generator[pl.DataFrame, None, None]:
     """Run a query on a thread of ours, and yield its frames.
 
     `collect_batches` would hold one of polars' own threads for the whole query, and
     some hundreds of those at once leave it none to work with.
     """
+    # The frames, and after them the outcome, which holds the query's error if any.
     queue: Queue[pl.DataFrame | Future[None]] = Queue(1)
     stopped = threading.Event()
 
@@ -70,7 +72,7 @@ def as_stream(
     def run() -> None:
         outcome: Future[None] = Future()
         try:
-            frame.sink_batches(hand_over, chunk_size=size, engine="streaming")
+            frame.sink_batches(hand_over, chunk_size=frame_rows, engine="streaming")
             outcome.set_result(None)
         except BaseException as error:
             outcome.set_exception(error)
@@ -91,5 +93,6 @@ def as_stream(
             yield item
     finally:
         stopped.set()
+        # Making room wakes the query's thread at once.
         with suppress(Empty):
             queue.get_nowait()

@@ -7,7 +7,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import takewhile
-from typing import TypeAlias
 
 import numpy as np
 import polars as pl
@@ -21,9 +20,6 @@ from polars_npq._engine.streaming.key_inventory import GROUP, Factored
 from polars_npq._engine.streaming.sources import StoredSource
 from polars_npq._rows.rows import Batch, WideDtypes, is_one_group, one_group
 from polars_npq._rows.temp_store import NoRoomError, SpooledStore
-
-# A frame's height, its batches, and the keys that their codes count.
-_Coded: TypeAlias = tuple[int, Sequence[Callable[[], Batch]], Mapping[str, Fetch]]
 
 
 @dataclass(frozen=True)
@@ -41,19 +37,25 @@ class Decoder:
 
     def __call__(self, frame: pl.DataFrame) -> Iterator[Batch]:
         with alone():
-            (whole,), _ = self.reader.narrow(frame, *self._coded(frame))
+            group, label_codes = self._codes(frame)
+            (whole,), _ = self.reader.narrow(frame, group, label_codes)
         for batch in whole.slices(self.batch_rows):
             yield batch.widened(self.reader.dtypes)
 
     def with_deferred(self, frame: pl.DataFrame) -> Iterator[Batch]:
+        """Yield batches that have the replicate weights too."""
         with alone():
-            group, codes = self._coded(frame)
+            group, label_codes = self._codes(frame)
         for span in self.reader.deferred_spans(frame, self.batch_rows):
-            yield self.reader.with_deferred(frame, group, codes, span)
+            yield self.reader.with_deferred(frame, group, label_codes, span)
 
-    def _coded(self, frame: pl.DataFrame) -> tuple[Array, dict[str, Array]]:
-        codes = {k: d.encode(frame[[slot(k)]]) for k, d in self.labels.items()}
-        return self._group(frame), codes
+    def _codes(self, frame: pl.DataFrame) -> tuple[Array, dict[str, Array]]:
+        """Return each row's code for its group, and for each label input."""
+        label_codes = {
+            name: dictionary.encode(frame[[slot(name)]])
+            for name, dictionary in self.labels.items()
+        }
+        return self._group(frame), label_codes
 
     def _group(self, frame: pl.DataFrame) -> Array:
         if self.groups is None:
@@ -62,98 +64,106 @@ class Decoder:
 
 
 @dataclass(frozen=True)
-class KeptFrame:
-    """A frame's usable rows, narrow, with codes that count the frame's own keys."""
+class _LocallyCoded:
+    """A frame's usable rows, narrow, as they are kept before all keys are known.
+
+    Their codes are *local*: they are positions among this frame's distinct keys.
+    """
 
     height: int
-    parts: Sequence[Callable[[], Batch]]
-    # For the groups and each label input: from the frame's codes to the source's,
-    # where the two differ.
-    tables: Callable[[], Mapping[str, Array]]
+    batch_fetchers: Sequence[Callable[[], Batch]]
+    # The distinct keys, under GROUP and each label input's name.
+    keys: Mapping[str, Fetch]
+
+
+@dataclass(frozen=True)
+class KeptFrame:
+    """A frame's kept rows, with what turns their local codes into the source's."""
+
+    height: int
+    batch_fetchers: Sequence[Callable[[], Batch]]
+    # Under GROUP and each label input's name, unless the two codes are the same.
+    fetch_recodings: Callable[[], Mapping[str, Array]]
     dtypes: WideDtypes
 
     def __len__(self) -> int:
         return self.height
 
     def batches(self) -> Iterator[Batch]:
-        tables = self.tables()
-        for fetch in self.parts:
+        recodings = self.fetch_recodings()
+
+        def recoded(name: str, array: Array) -> Array:
+            if name not in recodings:
+                return array
+            # The codes are in range, and this mode spares the check.
+            return recodings[name].take(array, mode="wrap")
+
+        for fetch in self.batch_fetchers:
             batch = fetch()
-            columns = {
-                name: tables[name].take(array, mode="wrap") if name in tables else array
-                for name, array in batch.columns.items()
-            }
-            group = batch.group
-            if GROUP in tables:
-                group = tables[GROUP].take(group, mode="wrap")
-            yield Batch(columns, group).widened(self.dtypes)
+            columns = {n: recoded(n, array) for n, array in batch.columns.items()}
+            yield Batch(columns, recoded(GROUP, batch.group)).widened(self.dtypes)
 
 
 class DecodedCopy:
     """Keeps the rows that one pass decodes, so that later passes need no source.
 
-    It gives up, at no more cost than time, if they would take more than `most` bytes.
+    Up to `room` bytes stay in memory, and the rest go to disk. It gives up, at no more
+    cost than time, if they would take more than `most_bytes` in all.
     """
 
     def __init__(
-        self, reader: Reader, batch_rows: int, room: int, most: int, n_rows: int | None
+        self,
+        reader: Reader,
+        batch_rows: int,
+        room: int,
+        most_bytes: int,
+        n_rows: int | None,
     ) -> None:
-        self._reader, self._batch_rows = reader, batch_rows
-        self._most, self._n_rows = most, n_rows or 0
+        self._reader = reader
+        self._batch_rows = batch_rows
+        self._most_bytes = most_bytes
+        self._n_rows = n_rows or 0
         self.spool = SpooledStore(room)
-        self.started = self.given_up = False
+        self.started = False
+        self.given_up = False
+        self._rows_seen = 0
+        self._bytes_seen = 0
+        # By their places in the source, until they make up `_source`.
+        self._frames: dict[int, _LocallyCoded] = {}
         self._source: StoredSource | None = None
-        self._rows_seen = self._bytes_seen = 0
-        self._frames: dict[int, _Coded] = {}
 
     def add(self, index: int, frame: pl.DataFrame, factored: Factored | None) -> None:
         """Keep the frame at this place. Threads may call it in any order."""
         self.started = True
         if factored is None:
+            # The groups are too many, and will be taken a range at a time.
             self._give_up()
-        if self.given_up or factored is None:
             return
+        if self.given_up:
+            return
+        keys = {name: distinct for name, (distinct, _) in factored.items()}
         codes = {name: array for name, (_, array) in factored.items()}
         group = codes.pop(GROUP, one_group(frame.height))
         (whole,), _ = self._reader.narrow(frame, group, codes)
-        keys = {name: found for name, (found, _) in factored.items()}
-        key_bytes = sum(map(held_bytes, keys.values()))
-        if not self._has_room(frame.height, _size(whole) + key_bytes):
+        self._rows_seen += frame.height
+        self._bytes_seen += _size(whole) + sum(map(held_bytes, keys.values()))
+        if self._expected_bytes() > self._most_bytes:
             self._give_up()
             return
         try:
-            parts = [
-                self.spool.put(b, _size(b)) for b in whole.slices(self._batch_rows)
-            ]
-            fetch = {name: spooled(self.spool, found) for name, found in keys.items()}
+            batches = whole.slices(self._batch_rows)
+            self._frames[index] = _LocallyCoded(
+                frame.height,
+                [self.spool.put(batch, _size(batch)) for batch in batches],
+                {name: spooled(self.spool, keys[name]) for name in keys},
+            )
         except NoRoomError:
             self._give_up()
-        else:
-            self._frames[index] = (frame.height, parts, fetch)
 
-    def _has_room(self, height: int, n_bytes: int) -> bool:
+    def _expected_bytes(self) -> float:
         """Judge by the frames so far what the whole source will take."""
-        self._rows_seen += height
-        self._bytes_seen += n_bytes
-        times = max(self._n_rows / max(self._rows_seen, 1), 1)
-        return self._bytes_seen * times <= self._most
-
-    def _recoded(
-        self,
-        height: int,
-        parts: Sequence[Callable[[], Batch]],
-        keys: Mapping[str, Fetch],
-        dictionaries: Mapping[str, Dictionary],
-    ) -> KeptFrame:
-        tables = {
-            name: dictionaries[name].encode(fetch(None)).astype(np.intp, copy=False)
-            for name, fetch in keys.items()
-        }
-        tables = {n: t for n, t in tables.items() if (t != np.arange(len(t))).any()}
-        size = sum(table.nbytes for table in tables.values())
-        return KeptFrame(
-            height, parts, self.spool.put(tables, size), self._reader.dtypes
-        )
+        times = self._n_rows / max(self._rows_seen, 1)
+        return self._bytes_seen * max(times, 1)
 
     def source(
         self, decoder: Decoder, read: Callable[[], Iterator[pl.DataFrame]], keep: bool
@@ -179,17 +189,33 @@ class DecodedCopy:
         dictionaries = dict(decoder.labels)
         if decoder.groups is not None:
             dictionaries[GROUP] = decoder.groups
-        kept = parallel_map(
-            lambda i: self._recoded(*self._frames[i], dictionaries),
-            sorted(self._frames),
+        frames = [self._frames[index] for index in sorted(self._frames)]
+        kept = parallel_map(partial(self._with_recodings, dictionaries), frames)
+        fetchers = [partial(_itself, frame) for frame in kept]
+        return StoredSource(fetchers, sum(map(len, kept)))
+
+    def _with_recodings(
+        self, dictionaries: Mapping[str, Dictionary], frame: _LocallyCoded
+    ) -> KeptFrame:
+        recodings = {}
+        for name, fetch in frame.keys.items():
+            codes = dictionaries[name].encode(fetch(None)).astype(np.intp, copy=False)
+            if (codes != np.arange(len(codes))).any():
+                recodings[name] = codes
+        size = sum(codes.nbytes for codes in recodings.values())
+        return KeptFrame(
+            frame.height,
+            frame.batch_fetchers,
+            self.spool.put(recodings, size),
+            self._reader.dtypes,
         )
-        pieces = [partial(_itself, frame) for frame in kept]
-        return StoredSource(pieces, sum(map(len, kept)))
 
     def _give_up(self) -> None:
-        # The file closes by itself, once no thread is writing to it.
-        self.given_up, self._source, self.spool = True, None, SpooledStore(0)
+        self.given_up = True
+        self._source = None
         self._frames.clear()
+        # The file closes by itself, once no thread is writing to it.
+        self.spool = SpooledStore(0)
 
 
 def _itself(frame: KeptFrame, _columns: Sequence[str] | None) -> KeptFrame:
@@ -197,4 +223,7 @@ def _itself(frame: KeptFrame, _columns: Sequence[str] | None) -> KeptFrame:
 
 
 def _size(batch: Batch) -> int:
-    return batch.nbytes - batch.group.nbytes * is_one_group(batch.group)
+    """Return a batch's bytes. The codes of a single group take none."""
+    if is_one_group(batch.group):
+        return batch.nbytes - batch.group.nbytes
+    return batch.nbytes

@@ -15,10 +15,17 @@ from polars_npq._rows.temp_store import SpooledStore, TempStore
 
 # Returns the named columns of a frame that was put away, or all of them.
 Fetch: TypeAlias = Callable[[Sequence[str] | None], pl.DataFrame]
+# A column's values in a form that can be sliced and stored cheaply.
 Packed: TypeAlias = Array | pl.Series
 
 # Each value of these dtypes has a view of this size, however short it is.
-WITH_VIEWS, VIEW_BYTES = (pl.String, pl.Binary), 16
+WITH_VIEWS = (pl.String, pl.Binary)
+VIEW_BYTES = 16
+# Without nulls, these dtypes are packed as numpy arrays.
+_AS_ARRAYS = (
+    *(pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.Float32, pl.Float64),
+    *(pl.UInt8, pl.UInt16, pl.UInt32, pl.UInt64),
+)
 
 
 def held_bytes(frame: pl.DataFrame) -> int:
@@ -31,19 +38,22 @@ def _count_views(column: pl.Series) -> int:
         return sum(map(_count_views, column.struct.unnest()))
     if isinstance(column.dtype, pl.List | pl.Array):
         return _count_views(column.explode(empty_as_null=False, keep_nulls=False))
-    return len(column) * (column.dtype in WITH_VIEWS)
+    return len(column) if column.dtype in WITH_VIEWS else 0
 
 
 def stored(store: TempStore, frame: pl.DataFrame) -> Fetch:
     """Write a frame, so that each column can be read by itself."""
-    columns = {column.name: _stored(store, column) for column in frame}
-    return lambda names: pl.DataFrame(
-        {name: columns[name]() for name in names or columns}
-    )
+    fetchers = {column.name: _stored_column(store, column) for column in frame}
+
+    def fetch(names: Sequence[str] | None) -> pl.DataFrame:
+        return pl.DataFrame({name: fetchers[name]() for name in names or fetchers})
+
+    return fetch
 
 
 def spooled(spool: SpooledStore, frame: pl.DataFrame) -> Fetch:
-    if spool.holds(held_bytes(frame)):
+    """Keep a frame in memory if the spool has room, and else on disk."""
+    if spool.reserve(held_bytes(frame)):
         return lambda names: frame if names is None else frame[list(names)]
     return stored(spool.store, frame)
 
@@ -52,15 +62,19 @@ def held_back(
     frames: Iterable[pl.DataFrame], room: int, n_rows: int | None
 ) -> Iterator[pl.DataFrame]:
     """Make all the frames now, or enough for `n_rows`, and keep them until they are drawn."""
-    spool, waiting = SpooledStore(room), deque[Fetch]()
+    spool = SpooledStore(room)
+    waiting: deque[Fetch] = deque()
+    n_made = 0
     for frame in frames:
         waiting.append(spooled(spool, frame))
-        if n_rows is not None and (n_rows := n_rows - frame.height) <= 0:
+        n_made += frame.height
+        if n_rows is not None and n_made >= n_rows:
             break
+    # A frame that has been drawn is let go.
     return (waiting.popleft()(None) for _ in range(len(waiting)))
 
 
-def _stored(store: TempStore, column: pl.Series) -> Callable[[], pl.Series]:
+def _stored_column(store: TempStore, column: pl.Series) -> Callable[[], pl.Series]:
     dtype = column.dtype
     if dtype == pl.Object:
         # The objects are in memory whatever we do, and this is a pointer to each.
@@ -70,26 +84,19 @@ def _stored(store: TempStore, column: pl.Series) -> Callable[[], pl.Series]:
 
 
 def packed(column: pl.Series) -> Packed:
-    """Return a column's values in a form that can be sliced and stored cheaply."""
     dtype = column.dtype
     plain = column.to_physical() if dtype == pl.Enum else column.cast(_as_text(dtype))
     # An array needs no encoding, and so is several times faster.
-    is_array = plain.dtype in _ARRAYS and not plain.has_nulls()
+    is_array = plain.dtype in _AS_ARRAYS and not plain.has_nulls()
     return plain.to_numpy() if is_array else plain
 
 
-def unpacked(parts: Sequence[Packed], dtype: pl.DataType) -> pl.Series:
-    """Return packed parts of a column, end to end."""
-    if len(parts) > 1 and all(isinstance(part, np.ndarray) for part in parts):
-        parts = [np.concatenate(parts)]
-    series = pl.concat([pl.Series("", part) for part in parts], rechunk=True)
+def unpacked(pieces: Sequence[Packed], dtype: pl.DataType) -> pl.Series:
+    """Return packed pieces of a column, end to end."""
+    if len(pieces) > 1 and all(isinstance(piece, np.ndarray) for piece in pieces):
+        pieces = [np.concatenate(pieces)]
+    series = pl.concat([pl.Series("", piece) for piece in pieces], rechunk=True)
     return series.cat.to(dtype) if dtype == pl.Enum else series.cast(dtype)
-
-
-_ARRAYS = (
-    *(pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.Float32, pl.Float64),
-    *(pl.UInt8, pl.UInt16, pl.UInt32, pl.UInt64),
-)
 
 
 def _as_text(dtype: pl.DataType) -> pl.DataType:

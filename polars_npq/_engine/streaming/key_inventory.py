@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial, reduce
@@ -27,15 +28,17 @@ Listener: TypeAlias = Callable[[int, pl.DataFrame, Factored | None], None]
 
 GROUP = "__npq_group"
 _COUNT = "__npq_count"
-# Enough sampled keys to cut a source into hundreds of parts of about equal size.
+# Enough sampled keys to cut a source into hundreds of ranges of about equal size.
 _SAMPLE_ROWS = 1 << 14
+# A merge has a fixed cost, which frames with so few distinct values do not repay.
+_ROWS_LEFT_WAITING = 64
 
 
 def _factored(keys: pl.DataFrame) -> tuple[pl.DataFrame, Array]:
     """Return the distinct keys, and each row's position among them."""
-    found = factors(keys)
-    size = found.keys.height
-    return found.keys, found.codes(np.arange(size, dtype=narrowest(size)))
+    factored = factors(keys)
+    size = factored.keys.height
+    return factored.keys, factored.codes(np.arange(size, dtype=narrowest(size)))
 
 
 @dataclass
@@ -47,9 +50,12 @@ class KeyInventory:
     most_groups: int
     label_bytes: int
     n_rows: int = 0
+    # There are more than `most_groups` distinct keys.
     too_many: bool = False
-    _found: list[pl.DataFrame] = field(default_factory=list)
+    # In these lists the first frame is merged, and the others wait to be merged with it.
+    _distinct: list[pl.DataFrame] = field(default_factory=list)
     _tallies: dict[str, list[pl.DataFrame]] = field(default_factory=dict)
+    # The keys of one row in `_stride`, drawn at random.
     _sample: list[pl.DataFrame] = field(default_factory=list)
     _stride: int = 1
 
@@ -70,37 +76,45 @@ class KeyInventory:
             inventory._shrink(fully=True)
             return inventory
 
-        parts = share_out(work, enumerate(frames), thread_count())
-        return reduce(KeyInventory.merge, parts)
+        by_thread = share_out(work, enumerate(frames), thread_count())
+        return reduce(KeyInventory.merge, by_thread)
 
     def _add(self, frame: pl.DataFrame, random: np.random.Generator) -> Factored | None:
         factored = {}
         self.n_rows += frame.height
         if self.keys:
             keys = frame[list(self.keys)]
-            while keys.height > self._stride * _SAMPLE_ROWS:
-                self._halve_sample()
-            size = -(-keys.height // self._stride)
-            drawn = random.integers(keys.height or 1, size=size)
+            sampled = self._sampled_rows(keys.height, random)
             if self.too_many:
-                self._sample.append(rows_at(keys, drawn))
+                self._sample.append(rows_at(keys, sampled))
             else:
-                found, codes = factored[GROUP] = _factored(keys)
-                self._sample.append(rows_at(found, codes[drawn]))
-                self._found.append(found)
+                distinct_keys, codes = _factored(keys)
+                factored[GROUP] = (distinct_keys, codes)
+                self._sample.append(rows_at(distinct_keys, codes[sampled]))
+                self._distinct.append(distinct_keys)
         for name in self.label_inputs:
-            labels, codes = factored[name] = _factored(frame[[slot(name)]])
-            counts = pl.Series(_COUNT, np.bincount(codes, None, len(labels)), pl.Int64)
-            self._tallies.setdefault(name, []).append(labels.hstack([counts]))
+            labels, codes = _factored(frame[[slot(name)]])
+            factored[name] = (labels, codes)
+            counts = np.bincount(codes, minlength=len(labels))
+            tally = labels.hstack([pl.Series(_COUNT, counts, pl.Int64)])
+            self._tallies.setdefault(name, []).append(tally)
         self._shrink(fully=False)
         return None if self.too_many else factored
+
+    def _sampled_rows(self, height: int, random: np.random.Generator) -> Array:
+        """Return the positions of a frame's rows that join the sample."""
+        while height > self._stride * _SAMPLE_ROWS:
+            self._halve_sample()
+        return random.integers(max(height, 1), size=math.ceil(height / self._stride))
 
     def merge(self, other: KeyInventory) -> KeyInventory:
         self.n_rows += other.n_rows
         self.too_many |= other.too_many
-        self._found += other._found
+        self._distinct += other._distinct
+        # Two samples can be joined only if they were drawn at one rate.
+        stride = max(self._stride, other._stride)
         for inventory in (self, other):
-            while inventory._stride < max(self._stride, other._stride):
+            while inventory._stride < stride:
                 inventory._halve_sample()
         self._sample += other._sample
         for name, tallies in other._tallies.items():
@@ -114,39 +128,41 @@ class KeyInventory:
         self._stride *= 2
 
     def _shrink(self, *, fully: bool) -> None:
-        if self._found and (fully or _outgrown(self._found)):
-            found = distinct(pl.concat(self._found))
-            self.too_many |= found.height > self.most_groups
-            self._found = [found.head(self.most_groups + 1)]
+        """Merge the frames that wait: all of them, or those that have piled up."""
+        if self._distinct and (fully or _piled_up(self._distinct)):
+            merged = distinct(pl.concat(self._distinct))
+            self.too_many |= merged.height > self.most_groups
+            self._distinct = [merged.head(self.most_groups + 1)]
         while sum(map(len, self._sample)) > 2 * _SAMPLE_ROWS:
             self._halve_sample()
         for name, tallies in self._tallies.items():
-            if fully or _outgrown(tallies):
+            if fully or _piled_up(tallies):
                 tally = pl.concat(tallies).group_by(slot(name)).sum()
                 if frame_bytes(tally) > self.label_bytes:
                     raise OverBudgetError("the distinct labels")
                 self._tallies[name] = [tally]
 
     @property
-    def found(self) -> pl.DataFrame:
+    def distinct_keys(self) -> pl.DataFrame:
         """Return the distinct keys; under `too_many`, just some of them."""
-        return self._found[0]
+        return self._distinct[0]
 
     @property
     def sample(self) -> pl.DataFrame:
         return pl.concat(self._sample)
 
     def coding(self) -> Coding:
-        dictionaries, counts = {}, {}
+        dictionaries = {}
+        counts = {}
         for name, (tally,) in self._tallies.items():
             labels = tally.drop(_COUNT)
-            dictionaries[name] = Dictionary(labels)
-            counts[name] = partial(
-                dictionaries[name].tally, labels, tally[_COUNT].to_numpy()
-            )
+            dictionary = Dictionary(labels)
+            dictionaries[name] = dictionary
+            counts[name] = partial(dictionary.tally, labels, tally[_COUNT].to_numpy())
         return Coding(dictionaries, counts)
 
 
-def _outgrown(parts: list[pl.DataFrame]) -> bool:
-    """Say if the newer parts outweigh the merged first, which keeps merging linear."""
-    return sum(map(len, parts[1:])) > len(parts[0]) + 64 * len(parts)
+def _piled_up(frames: list[pl.DataFrame]) -> bool:
+    """Say if the waiting frames outweigh the merged first, which keeps merging linear."""
+    merged, *waiting = frames
+    return sum(map(len, waiting)) > len(merged) + _ROWS_LEFT_WAITING * len(frames)

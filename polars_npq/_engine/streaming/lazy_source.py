@@ -30,8 +30,10 @@ _LEAST_FRAME_ROWS = 1024
 # holds about this many decoded row groups, however wide they are.
 _FETCHED_PER_THREAD = 32 << 20
 _DECODED_PER_THREAD = 4
-# A query's rows are kept, rather than made again, while a row takes no more than this.
+# A query's rows are kept, rather than made again, if a row takes no more bytes than
+# this, or if a stream's decoded row groups take at most a quarter of the limit.
 _HARMLESS_WIDTH = 50
+_KEEPING_DIVISOR = 4
 # Reading may take one in so many of the limit's bytes.
 _READING_DIVISOR = 5
 # A frame with more columns than this is wide: it is read a row group at a time.
@@ -185,12 +187,12 @@ class LazySource:
             ahead += pl.thread_pool_size() * _FETCHED_PER_THREAD
         return ahead > self._budget // _READING_DIVISOR
 
-    def streams_whole(self) -> bool:
-        """Say if the rows are narrow enough to keep, or another run may give others."""
+    def is_better_run_again(self) -> bool:
+        """Say if the rows are too wide to keep, and another run would give the same."""
         width = sum(self._widths.values())
-        return not (
+        return (
             width > _HARMLESS_WIDTH
-            and _decoded_ahead(width) > self._budget // 4
+            and _decoded_ahead(width) > self._budget // _KEEPING_DIVISOR
             and reads_row_groups(self._frame)
             and plans.is_repeatable(self._frame)
         )

@@ -33,7 +33,7 @@ from polars_npq._engine.frames.outputs import with_gaps
 from polars_npq._engine.frames.typed_spec import Coding, TypedSpec
 from polars_npq._engine.scans.plans import PlainScan
 from polars_npq._engine.spec.settings import Settings, file_cache_bytes
-from polars_npq._engine.streaming.checksum import Checksum, counted, fingerprint
+from polars_npq._engine.streaming.checksum import Checksum, fingerprint, row_count_term
 from polars_npq._engine.streaming.decoding import DecodedCopy, Decoder
 from polars_npq._engine.streaming.frame_store import held_back, stored
 from polars_npq._engine.streaming.key_inventory import KeyInventory
@@ -61,9 +61,10 @@ _MOST_RANGES = 256
 # Each turn on an executor reads every partition again, so they are cut sparingly.
 _TURNS = 4
 _INVENTORIES_AT_ONCE = 64
-# The rows kept in memory between passes take at most this share of the limit.
-_KEPT_SHARE = 4
-
+# The rows kept in memory between passes take at most a quarter of the limit.
+_KEPT_DIVISOR = 4
+# Ranges are cut this many times smaller than would just fit, since they come out uneven.
+_RANGE_MARGIN = 1.5
 
 Frames: TypeAlias = Iterator[pl.DataFrame]
 
@@ -87,7 +88,9 @@ class _Portion:
 
     @property
     def once(self) -> RunOnce | None:
-        return self.sources[0] if isinstance(self.sources[0], RunOnce) else None
+        """Return the source, if it is a costly one whose frames are being kept."""
+        source = self.sources[0]
+        return source if isinstance(source, RunOnce) else None
 
 
 class OutOfCore:
@@ -104,14 +107,19 @@ class OutOfCore:
         private: Sequence[str],
         n_rows: int | None,
     ) -> None:
-        self._spec, self._private, self._n_rows = spec, private, n_rows
-        # The columns that most passes read.
+        self._spec = spec
+        # The columns of the inputs and keys, under our own names.
+        self._private = private
+        self._n_rows = n_rows
+        # The columns that most passes read: all but the replicate weights.
         self._narrow = [name for name in private if name not in spec.reader.deferred]
         self._passes = Passes(spec.name, settings.progress, settings.executor)
+        # The bytes of rows that can be worked on in memory.
         self._room = spec.budget // WORKING_COPIES
+        # Rows of more bytes than this are worked on in passes, where a method can.
+        self._load_bytes = min(self._room, settings.keep_bytes)
         # What a row of the result adds to a row's size, whose working copies count already.
         self._result_bytes = spec.recipe.row_bytes // WORKING_COPIES
-        self._keep = min(self._room, settings.keep_bytes)
 
     def results(
         self, sources: Sequence[LazySource]
@@ -124,17 +132,19 @@ class OutOfCore:
                 yield from self._run(_Portion(sources, self._passes))
         except OverBudgetError as error:
             advice = self._spec.recipe.memory_advice
+            ending = f"; {advice}" if advice else ""
             raise MemoryError(
                 f"{self._spec.name} cannot fit {error} in the memory limit of "
                 f"{self._spec.budget:,} bytes; raise it with "
                 "npq.using(memory_limit=...), or make the groups smaller with by= "
-                f"or a filter{advice and '; ' + advice}"
+                f"or a filter{ending}"
             ) from None
 
     def _here(self, source: LazySource) -> Frames:
         """Run a costly source just once, unless the disk has no room for its rows."""
         source.watch()
-        if source.scan is None and not (self._too_wide(source) or self._scans_once()):
+        is_costly = source.scan is None
+        if is_costly and not self._too_wide(source) and not self._needs_one_pass():
             once = RunOnce(source.frames(), self._room)
             with suppress(NoRoomError), closing(once.stream):
                 return self._run(_Portion([once], self._passes))
@@ -145,51 +155,55 @@ class OutOfCore:
 
     def _too_wide(self, source: FrameSource) -> bool:
         """Say if replicate weights are too many to keep, so that it must run again."""
-        deferred = bool(self._spec.reader.deferred)
-        return (
-            deferred and isinstance(source, LazySource) and not source.streams_whole()
-        )
+        if not self._spec.reader.deferred:
+            return False
+        return isinstance(source, LazySource) and source.is_better_run_again()
 
-    def _scans_once(self) -> bool:
+    def _needs_one_pass(self) -> bool:
+        """Say if the kernel reads the rows once, and no inventory has to come first."""
         spec = self._spec
-        coded = spec.keys or spec.reader.label_inputs
-        return spec.recipe.needs == "one_scan" and not coded
+        needs_inventory = spec.keys or spec.reader.label_inputs
+        return spec.recipe.needs == "one_scan" and not needs_inventory
 
-    def _run(self, part: _Portion) -> Frames:
+    def _run(self, portion: _Portion) -> Frames:
+        """Run a portion in the first of the three ways that fits."""
         try:
-            return self._in_memory(part) or self._in_passes(part)
+            return self._in_memory(portion) or self._in_passes(portion)
         except OverBudgetError as error:
             if not self._spec.keys:
                 raise
             # The error itself would keep the failed attempt's arrays alive.
             too_large = error.args
-        inventory, coding = self._inventory(part)
-        if inventory.found.height == 1:
+        inventory, coding = self._inventory(portion)
+        if inventory.distinct_keys.height == 1:
             raise OverBudgetError(*too_large)
-        if part.passes.executor is None or self._spec.recipe.shape == "column":
-            return self._through_spill(part, inventory, coding)
-        return self._safely(part, self._in_turns(part, inventory, coding))
+        if portion.passes.executor is None or self._spec.recipe.shape == "column":
+            return self._through_spill(portion, inventory, coding)
+        return self._safely(portion, self._in_turns(portion, inventory, coding))
 
-    def _in_memory(self, part: _Portion) -> Frames | None:
+    def _in_memory(self, portion: _Portion) -> Frames | None:
         """Work on all rows at once, unless they are too many or should stay where they are."""
-        whole = self._spec.recipe.needs == "whole_groups"
-        if not whole and (part.passes.executor is not None or self._scans_once()):
+        if self._spec.recipe.needs == "whole_groups":
+            frame = self._loaded(portion, self._room)
+            if frame is None:
+                raise OverBudgetError("the rows")
+        elif portion.passes.executor is not None or self._needs_one_pass():
             return None
-        frame = self._loaded(part, self._room if whole else self._keep)
-        if frame is not None:
-            return iter([self._spec.on_frame(frame, part.coding)])
-        if whole:
-            raise OverBudgetError("the rows")
-        return None
+        else:
+            frame = self._loaded(portion, self._load_bytes)
+            if frame is None:
+                return None
+        return iter([self._spec.on_frame(frame, portion.coding)])
 
-    def _loaded(self, part: _Portion, room: int) -> pl.DataFrame | None:
-        n_rows = known_rows(part.sources)
-        if n_rows is None and self._too_wide(part.sources[0]):
+    def _loaded(self, portion: _Portion, room: int) -> pl.DataFrame | None:
+        """Return all the rows, or None as soon as they are known to exceed the room."""
+        n_rows = known_rows(portion.sources)
+        if n_rows is None and self._too_wide(portion.sources[0]):
             return None
-        if 8 * len(self._private) * (n_rows or 0) > room:
+        if n_rows is not None and 8 * len(self._private) * n_rows > room:
             return None
         frames = []
-        for frame in part.frames():
+        for frame in portion.frames():
             room -= self._size(frame)
             if room < 0:
                 return None
@@ -200,76 +214,92 @@ class OutOfCore:
         return frame_bytes(frame) + self._result_bytes * frame.height
 
     def _inventory(
-        self, part: _Portion, copy: DecodedCopy | None = None
+        self, portion: _Portion, copy: DecodedCopy | None = None
     ) -> tuple[KeyInventory, Coding]:
-        """List the keys and labels, once, in a pass that also fills the copy."""
+        """Return a portion's keys and the codes of its labels, which are found once."""
+        if portion.inventory is None:
+            portion.inventory = self._take_inventory(portion, copy)
+        if portion.coding is None:
+            coding = portion.inventory.coding()
+            if self._spec.keys:
+                self._spec.check_keys(portion.inventory.distinct_keys)
+            self._spec.check_labels(coding)
+            portion.coding = self._with_prior(portion, coding)
+        return portion.inventory, portion.coding
+
+    def _take_inventory(
+        self, portion: _Portion, copy: DecodedCopy | None
+    ) -> KeyInventory:
+        """List the keys and labels, if there are any, in a pass that also fills the copy."""
         spec = self._spec
-        if part.inventory is None:
-            labels = [] if part.coding else spec.reader.label_inputs
-            most_groups = max(spec.budget // _BYTES_PER_GROUP, 1)
-            found = KeyInventory(list(spec.keys), labels, most_groups, self._room)
-            columns = [*spec.keys, *map(slot, labels)]
-            if columns and copy:
-                found = found.take(part.frames(self._narrow), copy.add)
-            elif columns:
-                each = part.passes.run(
-                    found.take, part.sources, _INVENTORIES_AT_ONCE, columns
-                )
-                found = reduce(KeyInventory.merge, each)
-            part.inventory = found
-        if part.coding is None:
-            coding = part.inventory.coding()
-            if spec.keys:
-                spec.check_keys(part.inventory.found)
-            spec.check_labels(coding)
-            part.coding = self._with_prior(part, coding)
-        return part.inventory, part.coding
+        labels = [] if portion.coding else spec.reader.label_inputs
+        most_groups = max(spec.budget // _BYTES_PER_GROUP, 1)
+        empty = KeyInventory(list(spec.keys), labels, most_groups, self._room)
+        columns = [*spec.keys, *map(slot, labels)]
+        if not columns:
+            return empty
+        if copy is not None:
+            return empty.take(portion.frames(self._narrow), copy.add)
+        inventories = portion.passes.run(
+            empty.take, portion.sources, _INVENTORIES_AT_ONCE, columns
+        )
+        return reduce(KeyInventory.merge, inventories)
 
     def _with_prior(self, whole: _Portion, coding: Coding) -> Coding:
         """Make the call's `PriorRun`, if it has one."""
-        spec, prior = self._spec, self._spec.prior
+        spec = self._spec
+        prior = spec.prior
         if prior is None:
             return coding
         labels = {name: coding.dictionaries[name] for name in prior.reader.label_inputs}
+        inputs = set(map(slot, prior.reader.dtypes))
         rows = StreamedRows(
-            1,
-            spec.context(coding),
-            whole.sources,
-            [name for name in self._private if name in map(slot, prior.reader.dtypes)],
-            Decoder(prior.reader, None, labels, spec.batch_rows),
-            whole.passes,
-            None,
+            n_groups=1,
+            context=spec.context(coding),
+            sources=whole.sources,
+            columns=[name for name in self._private if name in inputs],
+            read=Decoder(prior.reader, None, labels, spec.batch_rows),
+            passes=whole.passes,
+            checksum=None,
         )
         return prior.added_to(coding, rows, spec.warner)
 
-    def _in_passes(self, part: _Portion) -> Frames:
-        copy = self._copy_for(part)
-        inventory, coding = self._inventory(part, copy)
+    def _in_passes(self, portion: _Portion) -> Frames:
+        copy = self._copy_for(portion)
+        inventory, coding = self._inventory(portion, copy)
         if inventory.too_many:
             raise OverBudgetError("the groups")
-        groups = Dictionary(inventory.found) if self._spec.keys else None
+        groups = Dictionary(inventory.distinct_keys) if self._spec.keys else None
         if groups is not None and not len(groups):
             return iter([])
-        if part.steady or self._spec.recipe.needs != "one_order":
+        if portion.steady or self._spec.recipe.needs != "one_order":
             # A parallel sum in the source may round another way on each run.
             with suppress(RoundedDifferentlyError):
-                return self._streamed(part, groups, coding, copy)
+                return self._streamed(portion, groups, coding, copy)
+        # The source's order or last digits may vary, so one run of it is put on disk.
         store = TempStore()
-        fixed = StoredSource([stored(store, frame) for frame in part.frames()])
-        on_disk = _Portion([fixed], replace(part.passes, executor=None))
+        fixed = StoredSource([stored(store, frame) for frame in portion.frames()])
+        on_disk = _Portion([fixed], replace(portion.passes, executor=None))
         return self._streamed(on_disk, groups, coding, None)
 
-    def _copy_for(self, part: _Portion) -> DecodedCopy | None:
+    def _copy_for(self, portion: _Portion) -> DecodedCopy | None:
         """Return what keeps the decoded rows between passes, where that can help."""
-        spec, source = self._spec, part.sources[0]
-        # A column's last pass reads the source again.
-        unsafe = spec.recipe.shape == "column" and not source.steady
-        alone = spec.recipe.needs == "one_scan"
-        if part.coding or part.passes.executor is not None or unsafe or alone:
+        spec = self._spec
+        source = portion.sources[0]
+        # A range is in a spill already, and the rows of partitions stay on the workers.
+        if portion.coding or portion.passes.executor is not None:
             return None
-        room = spec.budget // _KEPT_SHARE - (part.once.spool.room if part.once else 0)
+        if spec.recipe.needs == "one_scan":
+            return None
+        # A column's last pass reads the source again, and must meet the same rows.
+        if spec.recipe.shape == "column" and not source.steady:
+            return None
+        room = spec.budget // _KEPT_DIVISOR
+        if portion.once:
+            room -= portion.once.spool.room
         on_disk = 0
-        if not (isinstance(source, LazySource) and source.scan == PlainScan()):
+        is_in_memory = isinstance(source, LazySource) and source.scan == PlainScan()
+        if not is_in_memory:
             # Once a copy outgrows the system's file cache, parquet is faster to read again.
             on_disk = min(free_bytes(), file_cache_bytes()) // 2
         return DecodedCopy(
@@ -278,43 +308,59 @@ class OutOfCore:
 
     def _streamed(
         self,
-        part: _Portion,
+        portion: _Portion,
         groups: Dictionary | None,
         coding: Coding,
         copy: DecodedCopy | None,
     ) -> Frames:
-        spec, columns = self._spec, self._narrow
+        """Run the kernel on rows that it reads in passes."""
+        spec = self._spec
         decoder = Decoder(spec.reader, groups, coding.dictionaries, spec.batch_rows)
-        held = part.once.spool.held if part.once else 0
-        shortcut = None
-        if copy is not None:
-            held += copy.spool.held if copy.started else copy.spool.room
-            shortcut = partial(copy.source, decoder, partial(part.frames, columns))
-        rows = StreamedRows(
-            1 if groups is None else len(groups),
-            replace(spec.context(coding), budget=spec.budget - held),
-            part.sources,
-            columns,
-            decoder,
-            part.passes,
-            None if part.steady else Checksum(known_rows(part.sources)),
-        )
-        wide = replace(rows, columns=self._private, read=decoder.with_deferred)
-        rows = replace(rows, shortcut=shortcut)
-        if spec.reader.deferred:
-            rows = replace(rows, deferred=wide, read_again=True)
+        rows = self._rows(portion, decoder, coding, copy)
         if spec.recipe.shape != "column":
             tables = spec.tables(rows, coding, groups)
-            return self._safely(part, (spec.with_keys(*t, groups) for t in tables))
+            with_keys = (spec.with_keys(*table, groups) for table in tables)
+            return self._safely(portion, with_keys)
         per_row = spec.call(rows, groups)
         assert isinstance(per_row, PerRow)
-        if part.once:
-            part.once.keeping = False
-        return self._safely(part, self._last_pass(rows, per_row, decoder, coding))
+        if portion.once:
+            portion.once.keeping = False
+        return self._safely(portion, self._last_pass(rows, per_row, decoder, coding))
 
-    def _safely(self, part: _Portion, results: Frames) -> Frames:
+    def _rows(
+        self,
+        portion: _Portion,
+        decoder: Decoder,
+        coding: Coding,
+        copy: DecodedCopy | None,
+    ) -> StreamedRows:
+        """Return the kernel's view of a portion, with what the kept rows leave of the limit."""
+        spec = self._spec
+        budget = spec.budget
+        if portion.once:
+            budget -= portion.once.spool.held
+        if copy is not None:
+            budget -= copy.spool.held if copy.started else copy.spool.room
+        rows = StreamedRows(
+            n_groups=1 if decoder.groups is None else len(decoder.groups),
+            context=replace(spec.context(coding), budget=budget),
+            sources=portion.sources,
+            columns=self._narrow,
+            read=decoder,
+            passes=portion.passes,
+            checksum=None if portion.steady else Checksum(known_rows(portion.sources)),
+        )
+        if spec.reader.deferred:
+            wide = replace(rows, columns=self._private, read=decoder.with_deferred)
+            rows = replace(rows, deferred=wide, read_again=True)
+        if copy is not None:
+            read = partial(portion.frames, self._narrow)
+            rows = replace(rows, from_copy=partial(copy.source, decoder, read))
+        return rows
+
+    def _safely(self, portion: _Portion, results: Frames) -> Frames:
         """Hold back results whose making reads a file that a sink could overwrite."""
-        if not any(source.overwritable for source in part.sources):
+        if not any(source.overwritable for source in portion.sources):
             return results
         public = (frame.drop(self._private, strict=False) for frame in results)
         return held_back(public, self._room, self._n_rows)
@@ -323,62 +369,67 @@ class OutOfCore:
         self, rows: StreamedRows, per_row: PerRow, decoder: Decoder, coding: Coding
     ) -> Frames:
         """Yield the source's frames with the column added."""
-        spec, prints = self._spec, []
+        spec = self._spec
+        fingerprints = []
 
         def extended(frame: pl.DataFrame) -> pl.DataFrame:
             batch, used = decoder.read(frame)
             if rows.checksum is not None:
-                prints.append(fingerprint(batch) + counted(frame.height))
+                fingerprints.append(fingerprint(batch) + row_count_term(frame.height))
             return frame.hstack([with_gaps(spec.compute(per_row, batch, coding), used)])
 
         frames = rows.passes.frames(rows.sources)
-        for frame in (
-            map(extended, frames) if per_row.ordered else mapped(extended, frames)
-        ):
+        # A column that carries state from row to row cannot be made in threads.
+        apply = map if per_row.ordered else mapped
+        for frame in apply(extended, frames):
             spec.warn(rows, decoder.groups)
             yield frame
         # Rounding has no more effect here than it had on the passes before.
         with suppress(RoundedDifferentlyError):
-            rows.confirm(sum(prints))
+            rows.confirm(sum(fingerprints))
         spec.finish(per_row)
         spec.warn(rows, decoder.groups)
 
     def _in_turns(
-        self, part: _Portion, inventory: KeyInventory, coding: Coding
+        self, portion: _Portion, inventory: KeyInventory, coding: Coding
     ) -> Frames:
         """Yield the result of each range of groups, for which the workers filter anew."""
-        ranges, left = KeyRanges.balanced(inventory, _TURNS), inventory.n_rows
+        ranges = KeyRanges.balanced(inventory, _TURNS)
+        rows_left = inventory.n_rows
         for index in range(len(ranges)):
             keep = partial(_in_range, ranges, index)
-            turn = [FilteredSource(source, keep) for source in part.sources]
-            yield from self._run(_Portion(turn, part.passes, coding))
-            left -= known_rows(turn) or 0
-        if left:
+            turn = [FilteredSource(source, keep) for source in portion.sources]
+            yield from self._run(_Portion(turn, portion.passes, coding))
+            rows_left -= known_rows(turn) or 0
+        if rows_left:
             raise source_changed()
 
     def _through_spill(
-        self, part: _Portion, inventory: KeyInventory, coding: Coding
+        self, portion: _Portion, inventory: KeyInventory, coding: Coding
     ) -> Frames:
-        spec, is_column = self._spec, self._spec.recipe.shape == "column"
-        # Aim below the room, so that most ranges are read once and kept.
-        width = 8 * max(len(self._private), len(spec.reader.names))
-        size = inventory.n_rows * (width + self._result_bytes)
-        wanted = 1.5 * size / max(self._keep, self._room // 8, 1)
-        ranges = KeyRanges.balanced(
-            inventory, int(np.clip(wanted + 1, 2, _MOST_RANGES))
-        )
+        """Write the rows to disk by ranges of groups, and run each range from there."""
+        spec = self._spec
+        is_column = spec.recipe.shape == "column"
+        ranges = KeyRanges.balanced(inventory, self._n_ranges(inventory.n_rows))
         spill = Spill(ranges, self._private, self._room // 2, self._size)
-        spill.write(part.frames(), keep_whole=is_column)
+        spill.write(portion.frames(), keep_whole=is_column)
         if spill.n_rows != inventory.n_rows:
             raise source_changed()
-        if part.once:
-            part.once.close()
-        here = replace(part.passes, executor=None, progress=False)
-        sources = part.passes.counted(spill.parts(), " ranges of groups")
+        if portion.once:
+            portion.once.close()
+        here = replace(portion.passes, executor=None, progress=False)
+        sources = portion.passes.counted(spill.sources(), " ranges of groups")
         results = (self._run(_Portion([source], here, coding)) for source in sources)
         if is_column:
             return spill.interleave(results, *spec.recipe.fields)
         return chain.from_iterable(results)
+
+    def _n_ranges(self, n_rows: int) -> int:
+        """Return so many ranges that most can be read once and worked on in memory."""
+        n_columns = max(len(self._private), len(self._spec.reader.names))
+        size = n_rows * (8 * n_columns + self._result_bytes)
+        range_bytes = max(self._load_bytes, self._room // 8, 1)
+        return int(np.clip(_RANGE_MARGIN * size / range_bytes + 1, 2, _MOST_RANGES))
 
 
 def _in_range(ranges: KeyRanges, index: int, frame: pl.DataFrame) -> pl.DataFrame:

@@ -41,13 +41,15 @@ class FrameSource(Protocol):
 
 @dataclass
 class StoredSource:
-    pieces: Sequence[Callable[[Sequence[str] | None], Any]]
+    """Frames that were put away, each with the function that fetches it."""
+
+    fetchers: Sequence[Callable[[Sequence[str] | None], Any]]
     n_rows: int | None = None
     steady = True
     overwritable = False
 
     def frames(self, columns: Sequence[str] | None = None) -> Iterator[Any]:
-        return (fetch(columns) for fetch in self.pieces)
+        return (fetch(columns) for fetch in self.fetchers)
 
 
 class RunOnce:
@@ -86,6 +88,8 @@ class RunOnce:
 
 @dataclass
 class FilteredSource:
+    """Some of the rows of a source, which are picked anew on each pass."""
+
     source: FrameSource
     keep: Callable[[pl.DataFrame], pl.DataFrame]
     n_rows: int | None = None
@@ -97,17 +101,24 @@ class FilteredSource:
 
 
 def known_rows(sources: Sequence[FrameSource]) -> int | None:
-    sizes = [source.n_rows for source in sources]
-    return None if None in sizes else sum(filter(None, sizes))
+    """Return the number of rows in all, or None while that of any source is unknown."""
+    total = 0
+    for source in sources:
+        if source.n_rows is None:
+            return None
+        total += source.n_rows
+    return total
 
 
 def row_bytes(dtypes: Iterable[pl.DataType]) -> int:
     """Return a row's size once its columns are widened to numpy's eight bytes."""
-    return sum(
-        row_bytes(fields_of(dtype).values())
-        or (VIEW_BYTES if dtype in WITH_VIEWS else 8)
-        for dtype in dtypes
-    )
+    return sum(map(_value_bytes, dtypes))
+
+
+def _value_bytes(dtype: pl.DataType) -> int:
+    if fields := fields_of(dtype):
+        return row_bytes(fields.values())
+    return VIEW_BYTES if dtype in WITH_VIEWS else 8
 
 
 def frame_bytes(frame: pl.DataFrame) -> int:
@@ -127,7 +138,9 @@ def rebatched(
         waiting.append(frame)
         size += size_of(frame)
         if size >= least:
-            joined, waiting, size = pl.concat(waiting), [], 0
+            joined = pl.concat(waiting)
+            waiting = []
+            size = 0
             yield joined
     if waiting:
         yield pl.concat(waiting)

@@ -13,7 +13,7 @@ import numpy as np
 
 from polars_npq._base.errors import OverBudgetError
 from polars_npq._base.threads import mapped
-from polars_npq._engine.streaming.checksum import Checksum, counted, fingerprint
+from polars_npq._engine.streaming.checksum import Checksum, fingerprint, row_count_term
 from polars_npq._engine.streaming.decoding import KeptFrame
 from polars_npq._engine.streaming.passes import Passes
 from polars_npq._engine.streaming.sources import FrameSource
@@ -30,6 +30,7 @@ from polars_npq._rows.rows import (
 
 S = TypeVar("S")
 R = TypeVar("R")
+# Turns one of a source's frames into batches.
 Split = Callable[[Any], Iterator[Batch]]
 
 # How many partitions may hold gathered rows that the caller has not yet counted.
@@ -44,16 +45,19 @@ class _Pipeline:
     transforms: Sequence[Callable[[Batch], Batch]]
     checked: bool
 
-    def split(self, frame: Any, prints: list[int]) -> Iterator[Batch]:
-        prints.append(counted(len(frame)))
+    def split(self, frame: Any, fingerprints: list[int]) -> Iterator[Batch]:
+        """Yield a frame's batches, and add their fingerprints to the list."""
+        fingerprints.append(row_count_term(len(frame)))
         for batch in self.read(frame):
             if self.checked:
-                prints.append(fingerprint(batch.undeferred()))
+                fingerprints.append(fingerprint(batch.undeferred()))
             yield transformed(batch, self.transforms)
 
 
 @dataclass(frozen=True)
 class StreamedRows(Rows):
+    """The rows of some columns of the sources."""
+
     sources: Sequence[FrameSource]
     columns: Sequence[str]
     read: Split
@@ -62,8 +66,9 @@ class StreamedRows(Rows):
     checksum: Checksum | None
     # Returns the rows as an earlier pass kept them, if one did. Given True, it may
     # make that pass now.
-    shortcut: Callable[[bool], FrameSource | None] | None = None
-    # Another view reads the sources even then, and shares the checksum.
+    from_copy: Callable[[bool], FrameSource | None] | None = None
+    # The view with the replicate weights reads the sources even then. It shares the
+    # checksum, which must therefore see the copy once.
     read_again: bool = False
 
     def _pipeline(self) -> _Pipeline:
@@ -72,23 +77,26 @@ class StreamedRows(Rows):
     def _pass(
         self, consume: Callable[[Iterator[Any], Split], R], at_once: int
     ) -> Iterator[R]:
+        """Yield what `consume` makes of each stretch of frames, then check the pass."""
         pipeline = self._pipeline()
 
         def task(frames: Iterator[Any]) -> tuple[R, int]:
-            prints: list[int] = []
+            fingerprints: list[int] = []
             with np.errstate(all="ignore"):
-                result = consume(frames, lambda frame: pipeline.split(frame, prints))
-            return result, sum(prints)
+                result = consume(
+                    frames, lambda frame: pipeline.split(frame, fingerprints)
+                )
+            return result, sum(fingerprints)
 
         total = 0
         try:
-            for result, part in self.passes.run(
-                task, self.sources, at_once, self.columns
-            ):
-                total += part
+            outcomes = self.passes.run(task, self.sources, at_once, self.columns)
+            for result, stretch_total in outcomes:
+                total += stretch_total
                 yield result
         except IndexError:
             # Rows that an earlier pass never saw may fall outside a kernel's tables.
+            # A pass with no kernel then raises the better error, that the source changed.
             if consume is not _drain:
                 list(replace(self, transforms=())._pass(_drain, at_once))
             raise
@@ -105,36 +113,37 @@ class StreamedRows(Rows):
         def consume(frames: Iterator[Any], split: Split) -> S:
             return fold_in_threads(fold, frames, split, at_once)
 
-        return reduce(fold.merge, self._fastest(keep=True)._pass(consume, at_once))
+        summaries = self._fastest(keep=True)._pass(consume, at_once)
+        return reduce(fold.merge, summaries)
 
     def _fastest(self, *, keep: bool) -> Self:
-        """Return a view of the kept rows if there are any. A lone scan keeps none."""
-        source = self.shortcut(keep) if self.shortcut else None
+        """Return a view of the copy if there is one, which `keep` allows to be made."""
+        source = self.from_copy(keep) if self.from_copy else None
         if source is None:
             return self
-        first = self.read_again and self.checksum and self.checksum.seen is None
+        is_unchecked = self.checksum is not None and self.checksum.first is None
         return replace(
             self,
             sources=[source],
             read=KeptFrame.batches,
-            checksum=self.checksum if first else None,
-            shortcut=None,
+            checksum=self.checksum if self.read_again and is_unchecked else None,
+            from_copy=None,
         )
 
     def scan(self) -> Iterator[Batch]:
         view = self._fastest(keep=False)
         pipeline = view._pipeline()
-        prints: list[int] = []
+        fingerprints: list[int] = []
         for frame in view.passes.frames(view.sources, view.columns):
-            yield from pipeline.split(frame, prints)
-        view.confirm(sum(prints))
+            yield from pipeline.split(frame, fingerprints)
+        view.confirm(sum(fingerprints))
 
     def load(self) -> Batch:
         room = self.context.budget // WORKING_COPIES
 
         def consume(frames: Iterator[Any], split: Split) -> Batch:
-            parts = mapped(lambda frame: list(split(frame)), frames)
-            return _collect(chain.from_iterable(parts), room)
+            by_frame = mapped(lambda frame: list(split(frame)), frames)
+            return _collect(chain.from_iterable(by_frame), room)
 
         view = self._fastest(keep=False)
         return _collect(view._pass(consume, _GATHERS_AT_ONCE), room)
@@ -150,7 +159,8 @@ class StreamedRows(Rows):
 
 
 def _drain(frames: Iterator[Any], split: Split) -> None:
-    deque(chain.from_iterable(map(split, frames)), 0)
+    """Make every batch, and keep none."""
+    deque(chain.from_iterable(map(split, frames)), maxlen=0)
 
 
 def _collect(batches: Iterator[Batch], room: int) -> Batch:
