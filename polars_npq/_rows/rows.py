@@ -227,6 +227,8 @@ class Context:
     # For a kernel that looks past its groups: by some keys, a code that the groups which
     # are alike in those keys share.
     pools: Mapping[frozenset[str], Array] = field(default_factory=dict)
+    # Under margins: the group that pools all the keys, or −1 if it is not among these.
+    grand_total: int = -1
     # What a run over the whole input found before the kernel began, if one was asked for.
     prior: Any = None
     # The engine has several groups, so `OverBudgetError` makes it try again with fewer.

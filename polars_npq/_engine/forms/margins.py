@@ -176,6 +176,10 @@ def _table(
     labels = rows.context.labels[KEYS]
     groups = _TableGroups(labels, keys, margins=margins)
     pools = {over: groups.pool_codes(over) for over in overs}
+    if margins:
+        # Pooled keys sort last.
+        last = len(groups.subset) - 1
+        rows = replace(rows, context=replace(rows.context, grand_total=last))
     # Rows in memory are faster to regroup for one subset after another. Where passes are
     # costly, all the subsets share them.
     turns = groups.of_label[:, None] if rows.at_hand else [groups.of_label]

@@ -84,7 +84,10 @@ def _run(
     if len(wanted) < len(groups):
         code_of_place, pools = _with_rest_of_pools(wanted, len(groups), pools)
     n_codes = int(code_of_place.max()) + 1
-    rows = replace(rows, context=replace(rows.context, warnings={}, pools=pools))
+    is_grand_total = groups[wanted] == rows.context.grand_total
+    grand_total = int(is_grand_total.argmax()) if is_grand_total.any() else -1
+    context = replace(rows.context, warnings={}, pools=pools, grand_total=grand_total)
+    rows = replace(rows, context=context)
     rows = _regrouped(rows, code_of_place[place_of], n_codes)
     table = kernel(rows)
     assert isinstance(table, Table)

@@ -47,7 +47,9 @@ def estimate_table(rows: Rows, request: Request) -> Table:
     results = results_of(groups, lines, request.method, confidence)
     # An expression knows of groups only when it is handed several.
     if request.grouped or rows.n_groups > 1:
-        _add_caveat_of_totals(request.method, lines, results, "groups")
+        # A grand total has all the rows, however they fell into groups.
+        is_divided = group != rows.context.grand_total
+        _add_caveat_of_totals(request.method, lines, results, "groups", is_divided)
 
     warn_of_results(rows, lines, results, group)
     fields = fields_of_results(request, lines, results, rows.n_groups, Caveats())
@@ -116,12 +118,18 @@ def _compared(
 
 
 def _add_caveat_of_totals(
-    method: Method, lines: Sequence[Line], results: Sequence[LineResult], divided: str
+    method: Method,
+    lines: Sequence[Line],
+    results: Sequence[LineResult],
+    divided: str,
+    cases: Array | bool = True,
 ) -> None:
-    """Mark the totals that have no design. The rows are `divided` into groups or samples."""
+    """Mark the totals without a design, in the `cases` whose rows are `divided` so."""
     for line, (outcome, _) in zip(lines, results, strict=True):
         if method.design_of(line) is None and line.grows_with_weights:
-            outcome.caveats[_SIZES_UNKNOWN.format(divided)] = ~np.isnan(outcome.se)
+            outcome.caveats[_SIZES_UNKNOWN.format(divided)] = (
+                ~np.isnan(outcome.se) & cases
+            )
 
 
 def _size_of_both(size: Size, sample: Array, reference: Array) -> Size:
