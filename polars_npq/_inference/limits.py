@@ -26,10 +26,13 @@ _NEARLY_ALL = 0.99
 # Below these, p(1 − p) and the variance of an estimate of p are the rounding of sums.
 _LEAST_VARIANCE = 1e-12
 NO_VARIANCE = 1e-24
-_TOO_SKEWED = (
-    "a few rows or clusters decide the standard error, so the interval may be too short; "
-    "cap or transform the values, pool groups, or use quantiles"
+_FEW_DECIDE = (
+    "a few rows or clusters decide the standard error, so the interval may be too short"
 )
+TOO_SKEWED = (
+    f"{_FEW_DECIDE}; cap or transform the values, pool groups, or use quantiles"
+)
+SKEWED_COUNT = f"{_FEW_DECIDE}; pool groups, or widen the domain"
 NO_SPREAD = (
     "the sample shows no spread, so the interval has no width and may be too short; pool "
     "groups"
@@ -97,7 +100,7 @@ def mean_caveats(errors: StandardErrors, binary: bool | Array = False) -> Caveat
     most_skewness = np.maximum(_MOST_SKEWNESS, _NOT_NORMAL / errors.df**0.5)
     skewed = abs(errors.skewness) > most_skewness
     of_any_mean = {
-        _TOO_SKEWED: skewed & varies & not_binary,
+        TOO_SKEWED: skewed & varies & not_binary,
         NO_SPREAD: constant & (errors.unsampled > 0) & not_binary,
     }
     return of_any_mean | proportion_caveats(errors).only_where(np.asarray(binary))

@@ -17,6 +17,7 @@ from polars_npq._topics.estimates.adjusted import Adjusted, adjusted_limits, ext
 from polars_npq._topics.estimates.evaluation import (
     Evaluated,
     Evaluator,
+    SidedPart,
     at_one_part,
 )
 from polars_npq._topics.estimates.fitting import Fits, Plan
@@ -121,7 +122,7 @@ async def outcome_of(
         reference_value=sides[-1].values[:, 0],
         least=least,
         most=most,
-        caveats=_caveats(fits, statistic, adjusted, chosen),
+        caveats=await _caveats(fits, statistic, adjusted, chosen),
     )
 
 
@@ -198,7 +199,7 @@ def _deff(fits: Fits, statistic: Evaluator, adjusted: Adjusted) -> Array:
     return design_effect(adjusted.se, np.where(varies, simple_se, np.nan))
 
 
-def _caveats(
+async def _caveats(
     fits: Fits, statistic: Evaluator, adjusted: Adjusted, chosen: _ChosenLimits
 ) -> Caveats:
     null = np.isnan(adjusted.estimate)
@@ -217,27 +218,29 @@ def _caveats(
         limits.NO_SPREAD: collapsed,
         _ROUGH: rough & ~(lacks_limit | null),
     }
-    of_parts = _caveats_of_parts(fits, statistic, adjusted, lacks_limit)
+    of_parts = await _caveats_of_parts(fits, statistic, adjusted, lacks_limit)
     return of_parts | _caveats_of_functions(adjusted.evaluated) | of_whole
 
 
-def _caveats_of_parts(
+async def _caveats_of_parts(
     fits: Fits, statistic: Evaluator, adjusted: Adjusted, lacks_limit: Array
 ) -> Caveats:
-    caveats = Caveats()
     null = np.isnan(adjusted.estimate)
     n_rows = fits.size(statistic.node).n
-    for part, is_open in zip(statistic.parts, adjusted.part_is_open, strict=True):
+
+    async def of_part(part: SidedPart, is_open: Array) -> Caveats:
         _, side, estimator, cases = part
         has_rows = n_rows[statistic.sides[side]] > 0
         # Without degrees of freedom in another part, this one is not to blame.
         anothers_fault = (statistic.df <= 0) & (cases.errors.df[:, 0] > 0)
         blamed = lacks_limit & is_open & has_rows & ~anothers_fault
         of_limits = estimator.limit_caveats(cases, blamed[:, None], fits.sampling)
-        of_estimate = estimator.caveats.map(cases.of)
-        caveats |= (of_limits | of_estimate).at(np.s_[:, 0])
-        caveats.add(EMPTY, null & has_rows & (cases.errors.n[:, 0] == 0))
-    return caveats
+        of_limits = await estimator.rechecked(cases, of_limits)
+        caveats = (of_limits | estimator.caveats.map(cases.of)).at(np.s_[:, 0])
+        return caveats | {EMPTY: null & has_rows & (cases.errors.n[:, 0] == 0)}
+
+    by_part = await together(map(of_part, statistic.parts, adjusted.part_is_open))
+    return Caveats.union(by_part)
 
 
 def _caveats_of_functions(evaluated: Evaluated) -> Caveats:

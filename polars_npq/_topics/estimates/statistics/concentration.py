@@ -40,6 +40,10 @@ class RankedShare(Share):
     x: Variate
     needs: ClassVar[Mapping[str, Need]] = {"y": "finite", "x": "order"}
 
+    @property
+    def ranking(self) -> Variate:
+        return self.x
+
     async def lorenz_term(self, data: Data, p: float) -> Term:
         y = self.y
         n = (await data.count(y)).clip(1)

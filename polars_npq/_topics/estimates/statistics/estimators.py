@@ -12,6 +12,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from polars_npq._base.rounds import together
 from polars_npq._base.types import Array
 from polars_npq._inference import intervals, limits
 from polars_npq._inference.distributions import normal_critical
@@ -24,9 +25,11 @@ from polars_npq._inference.variance.scores import (
     Values,
 )
 from polars_npq._rows.caveats import Caveats
+from polars_npq._rows.rows import Batch
 from polars_npq._topics.estimates.statistics.data import Data, known_cuts
 from polars_npq._topics.estimates.statistics.selection import Quantiles
 from polars_npq._topics.estimates.statistics.variates import HasValue, Term, Variate
+from polars_npq._topics.estimates.tails import THIN_TAIL, Cut
 
 # A heap makes a statistic jump if it holds this many standard errors of F, and rows' worth
 # of weight. Following smaller steps would only widen the limits of smooth data.
@@ -34,12 +37,6 @@ _JUMP_ERRORS = 0.25
 _JUMP_ROWS = 2.5
 # A share this far within a heap is clear of its edge, or of its middle, whatever the rounding.
 _INSIDE = 1e-6
-# With fewer rows beyond a share's cut, the sample may have missed the tail that makes it.
-_FEW_IN_TAIL = 25
-_THIN_TAIL = (
-    f"a share has fewer than {_FEW_IN_TAIL} rows beyond its cut, so the interval may be "
-    "too short; take a wider share, or pool groups"
-)
 _OVERFLOW = "a sum is too large for floating point; scale the values or weights down"
 NO_VALUES = "a total is 0 only because its variable has no value in the group"
 EMPTY = "an estimate is null, because one of its variables has no rows"
@@ -130,6 +127,10 @@ class Estimator(ABC):
         # A replicate that leaves no error is named in `errors`.
         return cases.errors.caveats | {NO_ERROR: lacking & ~(cases.errors.df > 0)}
 
+    async def rechecked(self, cases: Cases, caveats: Caveats) -> Caveats:
+        """Finish the `limit_caveats`. Only where one may be due are the rows read again."""
+        return caveats
+
 
 @dataclass(frozen=True)
 class SmoothEstimator(Estimator):
@@ -161,8 +162,11 @@ class MeanEstimator(SmoothEstimator):
     varies: bool = True
     # For a share or a Gini index: the least share of the weight that it rests on.
     tail: float | None = None
-    # The same, for a share alone. It warns where that is too few rows.
-    cut: float | None = None
+    # A share's cuts. It warns where one has too few rows beyond it.
+    cuts: tuple[Cut, ...] = ()
+    # False if it is made only of counts, and of totals of the variables `summed`.
+    has_amounts: bool = True
+    summed: tuple[Variate, ...] = ()
     # The score's rows, if they are not those of y.
     rows: HasValue | None = None
     # For a ratio under replicates: its denominator's term, scaled to a mean of 1.
@@ -217,9 +221,23 @@ class MeanEstimator(SmoothEstimator):
             del caveats[limits.NO_SPREAD]
         elif self.estimand in ("total", "relative total"):
             caveats.add(NO_VALUES, errors.n == 0)
-        if self.cut is not None:
-            thin = np.rint(self.cut * errors.n) < _FEW_IN_TAIL
-            caveats.add(_THIN_TAIL, thin & (errors.se > 0))
+        return caveats
+
+    async def rechecked(self, cases: Cases, caveats: Caveats) -> Caveats:
+        errors = cases.errors
+        thin = await together(
+            cut.is_thin(cases.data, cases.group, errors.n) for cut in self.cuts
+        )
+        caveats = caveats | Caveats.union(
+            {THIN_TAIL: mask & (errors.se > 0)} for mask in thin
+        )
+        skewed = caveats[limits.TOO_SKEWED]
+        if not self.has_amounts and skewed.any():
+            # A count has no values to cap, and neither has a total of zeros and ones.
+            binary = await together(is_binary(y, cases.data) for y in self.summed)
+            is_count = cases.of(np.all(binary, axis=0))
+            caveats[limits.TOO_SKEWED] = skewed & ~is_count
+            caveats[limits.SKEWED_COUNT] = skewed & is_count
         return caveats
 
     def _overflowed(self, cases: Cases) -> Array:
@@ -368,6 +386,17 @@ class QuantileEstimator(Estimator):
         return intervals.quantile_caveats(
             lacking, errors, self._p(cases), cases.confidence, sampling
         )
+
+
+async def is_binary(y: Variate, data: Data) -> Array:
+    """Say, by group, if a variable has only zeros and ones."""
+
+    def is_neither(batch: Batch) -> Array:
+        # Only those two are their own squares. A missing value gives False too.
+        values = y(batch)
+        return abs(values * values - values) > 0
+
+    return ~await data.anywhere(y, is_neither)
 
 
 def _least_jump(cases: Cases, se: Array) -> Array:

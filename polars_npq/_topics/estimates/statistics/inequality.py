@@ -15,6 +15,7 @@ from polars_npq._topics.estimates.statistics.estimators import Estimator, MeanEs
 from polars_npq._topics.estimates.statistics.nodes import Leaf
 from polars_npq._topics.estimates.statistics.ranks import CdfPoints
 from polars_npq._topics.estimates.statistics.variates import Term, Variate
+from polars_npq._topics.estimates.tails import Cut
 
 _NEGATIVE = (
     "a share or Gini index has negative values, so it may lie outside 0 to 1; if they are "
@@ -42,12 +43,16 @@ class Share(Leaf):
         estimator = await ratio_to_mean(
             data, self.y, lambda batch: upper(batch) - lower(batch)
         )
-        # The share of the population beyond each cut, on its nearer side.
-        beyond = [min(p, 1 - p) for p in (self.low, self.high) if 0 < p < 1]
-        if self.low == self.high or not beyond:
+        cuts = tuple(Cut(self.ranking, p) for p in (self.low, self.high) if 0 < p < 1)
+        if self.low == self.high or not cuts:
             # Nobody holds nothing, and everybody all, in any sample.
             return replace(estimator, varies=False)
-        return replace(estimator, tail=min(beyond), cut=min(beyond))
+        return replace(estimator, tail=min(cut.tail for cut in cuts), cuts=cuts)
+
+    @property
+    def ranking(self) -> Variate:
+        """Return the variable by which the rows are cut."""
+        return self.y
 
     async def _up_to(self, data: Data, p: float) -> Term:
         if p == 0:

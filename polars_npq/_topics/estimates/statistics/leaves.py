@@ -13,8 +13,8 @@ from polars_npq._base.rounds import together
 from polars_npq._base.types import Array
 from polars_npq._ecdf.definitions import QuantileMethod
 from polars_npq._ecdf.mass import TOLERANCE
+from polars_npq._inference.intervals import is_exact
 from polars_npq._rows.caveats import Caveats
-from polars_npq._rows.rows import Batch
 from polars_npq._topics.estimates.statistics.data import Data, known_cuts
 from polars_npq._topics.estimates.statistics.estimators import (
     Cases,
@@ -22,6 +22,7 @@ from polars_npq._topics.estimates.statistics.estimators import (
     MeanEstimator,
     ProportionEstimator,
     QuantileEstimator,
+    is_binary,
     meets_a_heap,
 )
 from polars_npq._topics.estimates.statistics.influence import Label
@@ -47,14 +48,7 @@ _MOST_EXPANDED = 3
 class Mean(Leaf):
     async def fit(self, data: Data) -> Estimator:
         y = self.y
-
-        def is_neither_0_nor_1(batch: Batch) -> Array:
-            # Only those two are their own squares. A missing value gives False too.
-            values = y(batch)
-            return abs(values * values - values) > 0
-
-        binary = ~await data.anywhere(y, is_neither_0_nor_1)
-        return MeanEstimator(y, term=y, binary=binary)
+        return MeanEstimator(y, term=y, binary=await is_binary(y, data))
 
 
 @dataclass(frozen=True)
@@ -62,7 +56,10 @@ class Total(Leaf):
     is_total: ClassVar[bool] = True
 
     async def fit(self, data: Data) -> Estimator:
-        return MeanEstimator(self.y, term=self.y, estimand="total")
+        y = self.y
+        return MeanEstimator(
+            y, term=y, estimand="total", has_amounts=False, summed=(y,)
+        )
 
 
 @dataclass(frozen=True)
@@ -78,6 +75,7 @@ class Count(Leaf):
             estimand="total",
             least=0,
             varies=False,
+            has_amounts=False,
         )
 
 
@@ -146,7 +144,7 @@ class Quantile(Leaf):
 
     async def fit(self, data: Data) -> Estimator:
         weighted = data.weighted or self.y.tilt is not None
-        exact = not weighted and self.y.resolution is None
+        exact = is_exact(weighted, self.y.resolution)
         return await _quantile(data, self.y, self.p, self.method, exact=exact)
 
 

@@ -123,7 +123,9 @@ async def merged(node: Node, data: Data, *, replicated: bool) -> MeanEstimator:
         varies=any(estimator.varies for estimator in estimators),
         # A formula is no surer than the leaf that rests on the fewest rows.
         tail=min((e.tail for e in estimators if e.tail), default=None),
-        cut=min((e.cut for e in estimators if e.cut), default=None),
+        cuts=tuple(cut for e in estimators for cut in e.cuts),
+        has_amounts=any(e.has_amounts for e in estimators),
+        summed=tuple(y for e in estimators for y in e.summed),
         rows=domain,
         caveats=of_leaves | undefined | of_rows,
     )
