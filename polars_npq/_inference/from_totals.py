@@ -222,6 +222,7 @@ class FromTotals:
             se=np.where(df > 0, se, np.nan),
             design_df=design_df,
             df=df,
+            kish_df=as_result(whole_if_near(degrees.quantile)),
             n=as_result(np.rint(n).astype(np.int64)),
             weight=as_result(weight),
             n_effective=as_result(np.nan_to_num(scaled_weight**2 / squares)),

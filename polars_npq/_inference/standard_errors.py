@@ -29,6 +29,8 @@ class StandardErrors:
     design_df: Array
     # For Student's t: Satterthwaite's, or for a quantile those of `Degrees.quantile`.
     df: Array
+    # Those of a quantile, whatever the score: they count Kish's effective clusters.
+    kish_df: Array
     # The domain's observations, their weight, and Kish's effective number of them.
     n: Array
     weight: Array

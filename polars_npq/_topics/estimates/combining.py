@@ -26,7 +26,8 @@ from polars_npq._topics.estimates.statistics.nodes import Calculation, Symbol
 
 IntervalKind: TypeAlias = Literal["adjusted", "wald", "korn_graubard"]
 
-# With fewer degrees of freedom, simulated contrasts of one sample cover only about 90%.
+# With fewer degrees of freedom, simulated contrasts of one sample cover only about 90%. The
+# settings are in benchmarks/trust_cases/few_clusters.py.
 _LEAST_JOINT_DF = 6
 _ROUGH = (
     "the clusters are too few or too unequal to show how the statistic's parts move "
@@ -209,17 +210,27 @@ async def _caveats(
     parts_have_limits = ~np.any(adjusted.part_is_open, axis=0)
     # Wald's interval of a proportion of 0 is a point, say, and the default one is not.
     collapsed = (chosen.lower == chosen.upper) & (adjusted.upper > adjusted.lower)
-    joint = len(statistic.parts) > len(fits.sides) and fits.sampling is not None
-    rough = joint & (statistic.df < _LEAST_JOINT_DF)
     of_whole = {
         _DOUBTFUL_DENOMINATOR: lacks_limit & at_zero & has_df,
         _OPEN: lacks_limit & ~at_zero & parts_have_limits & (chosen.df > 0),
         NO_ERROR: lacks_limit & (chosen.df <= 0) & has_df,
         limits.NO_SPREAD: collapsed,
-        _ROUGH: rough & ~(lacks_limit | null),
+        _ROUGH: _correlations_are_rough(fits, statistic) & ~(lacks_limit | null),
     }
     of_parts = await _caveats_of_parts(fits, statistic, adjusted, lacks_limit)
     return of_parts | _caveats_of_functions(adjusted.evaluated) | of_whole
+
+
+def _correlations_are_rough(fits: Fits, statistic: Evaluator) -> Array:
+    """Say if a statistic joins parts of one sample, on too few effective clusters.
+
+    One large cluster among many lowers Satterthwaite's `df` too. But Student's t makes up
+    for that, and the other clusters still show how the parts move together.
+    """
+    if len(statistic.parts) == len(fits.sides) or fits.sampling is None:
+        return np.zeros(statistic.n_cases, dtype=bool)
+    by_part = [part.cases.errors.kish_df[:, 0] for part in statistic.parts]
+    return np.maximum(statistic.df, np.min(by_part, axis=0)) < _LEAST_JOINT_DF
 
 
 async def _caveats_of_parts(
