@@ -31,6 +31,7 @@ def queries():
         "ranked": y.ranked_by("x").gini(),
         "prevalence": answer.mean(),
         "answers": answer.proportions(),
+        "battery": npq.of(pl.col("x", "y") > 50).mean(),
         "deepest": sum([y.mean()] * 120),
     }
     pooled = words | {"pooled": y.mean() / y.mean().over()}

@@ -66,7 +66,7 @@ def estimate(statistic, frame=FRAME, **options):
         (lambda: Y.mean() * np.inf, ValueError, "must be finite"),
         (lambda: sum([Y.mean()] * 121), ValueError, "at most 120 operations"),
         (lambda: npq.Statistic(), TypeError, "start from npq.of"),
-        (lambda: npq.of(pl.all()), ValueError, "y must be one column"),
+        (lambda: Y.where(pl.all()), ValueError, "condition must be one column"),
         (lambda: npq.of("y", resolution=0), ValueError, "resolution must be positive"),
         (
             lambda: Y.share(0.9, 0.1),

@@ -13,6 +13,7 @@ from polars_npq._engine.frames.typed_spec import TypedPrior, TypedSpec
 from polars_npq._engine.frames.warner import Warner
 from polars_npq._engine.spec.lengths import as_long_as_frame
 from polars_npq._engine.spec.spec import (
+    SEVERAL_COLUMNS,
     Columns,
     Input,
     PriorRun,
@@ -165,7 +166,8 @@ def _one_column(
             f"{argument} must name at least one column; {expr} has none"
         ) from None
     if len(schema) != 1:
-        raise ValueError(f"{argument} must be one column; got {schema.names()}")
+        advice = SEVERAL_COLUMNS if argument == "y" and len(schema) > 1 else ""
+        raise ValueError(f"{argument} must be one column; got {schema.names()}{advice}")
     return schema.names()[0], schema.dtypes()[0]
 
 

@@ -24,6 +24,11 @@ Needs: TypeAlias = Literal["passes", "one_order", "one_scan", "whole_groups"]
 
 # The dtype of every count of rows. Partitions may hold more than 2**32 of them.
 COUNT = pl.Int64
+# Ends the error for a `y` that is several columns.
+SEVERAL_COLUMNS = (
+    "; estimate and compare take several, as in "
+    "frame.npq.estimate(npq.of(columns).median())"
+)
 
 
 @dataclass(frozen=True)
@@ -150,6 +155,8 @@ def column(argument: str, value: Any) -> pl.Expr:
         return pl.col(value)
     # A Variable or Statistic says where it belongs.
     advice = getattr(type(value), "_advice", "")
+    if argument == "y" and isinstance(value, list | tuple):
+        advice = SEVERAL_COLUMNS
     raise TypeError(
         f"{argument} must be a column name or an expression; got {value!r}{advice}"
     )

@@ -14,15 +14,20 @@ from polars_npq._engine.forms.frame_only import refusing_frame_arguments
 from polars_npq._engine.forms.margins import with_margins
 from polars_npq._engine.forms.namespace import FrameBase, FrameT
 from polars_npq._engine.spec.fields import Details
-from polars_npq._engine.spec.spec import Column, Columns, Spec, fields_of
+from polars_npq._engine.spec.spec import Column, Columns, Spec
 from polars_npq._engine.spec.survey import Survey
 from polars_npq._topics.estimates import specs
 from polars_npq._topics.estimates.balance.tilts import TARGET_POOL
-from polars_npq._topics.estimates.binding.arguments import Arguments, Selected
+from polars_npq._topics.estimates.binding.arguments import Arguments
 from polars_npq._topics.estimates.binding.balancing import (
     BalanceArgument,
     Balancing,
     TargetArgument,
+)
+from polars_npq._topics.estimates.binding.selectors import (
+    Selected,
+    selected_in,
+    with_selected,
 )
 from polars_npq._topics.estimates.combining import IntervalKind
 from polars_npq._topics.estimates.language.statistic import Statistics
@@ -165,16 +170,10 @@ def _with_covariate_dtypes(
 
 
 def _with_selectors(arguments: Arguments, spec_of: SpecOf) -> pl.Expr:
-    if not arguments.selectors:
-        return as_expression(_NO_COLUMN, spec_of(arguments, []))
-
-    def with_selected(resolved: Sequence[tuple[pl.Expr, pl.DataType]]) -> pl.Expr:
-        selected = [list(fields_of(dtype)) for _, dtype in resolved]
-        return as_expression(_NO_COLUMN, spec_of(arguments, selected))
-
-    # The fields of a selector's Struct are the columns that it picks.
-    structs = [pl.struct(selector) for selector in arguments.selectors]
-    return pl.pipe_with_dtype(structs, with_selected)
+    return with_selected(
+        arguments.formulas,
+        lambda selected: as_expression(_NO_COLUMN, spec_of(arguments, selected)),
+    )
 
 
 class EstimateFrame(FrameBase[FrameT]):
@@ -250,6 +249,7 @@ class EstimateFrame(FrameBase[FrameT]):
             rows that the statistic used. The limits need not be symmetric, so use them
             rather than a multiple of `se`. One that the sample cannot give is null. A curve
             has a row for each point, which is in a column `at` or `level` after `statistic`.
+            A Variable of several columns adds `variable`, their names, before `statistic`.
 
         See Also
         --------
@@ -415,10 +415,6 @@ class EstimateFrame(FrameBase[FrameT]):
         if structs := _listed_covariates(arguments):
             dtypes = [frame.select(s).collect_schema().dtypes()[0] for s in structs]
             arguments = _with_covariate_dtypes(arguments, dtypes)
-        selected = [
-            frame.select(selector).collect_schema().names()
-            for selector in arguments.selectors
-        ]
-        spec = spec_of(arguments, selected)
+        spec = spec_of(arguments, selected_in(frame, arguments.formulas))
         run = partial(self._run, _NO_COLUMN)
         return with_margins(run, spec, arguments.by, margins, arguments.overs | pools)

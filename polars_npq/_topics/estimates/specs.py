@@ -24,11 +24,12 @@ from polars_npq._engine.spec.spec import (
 )
 from polars_npq._rows.reference import SAMPLE
 from polars_npq._rows.rows import WEIGHT, Context
-from polars_npq._topics.estimates.binding.arguments import Arguments, Selected
+from polars_npq._topics.estimates.binding.arguments import Arguments
 from polars_npq._topics.estimates.binding.balancing import check_formulas, check_scale
 from polars_npq._topics.estimates.binding.bound import BoundFormulas
 from polars_npq._topics.estimates.binding.inputs import Binding
 from polars_npq._topics.estimates.binding.sampling import Sampling
+from polars_npq._topics.estimates.binding.selectors import Selected
 from polars_npq._topics.estimates.binding.stacking import Stacking
 from polars_npq._topics.estimates.combining import IntervalKind
 from polars_npq._topics.estimates.language.statistic import Statistic
@@ -119,9 +120,7 @@ class _Call:
         self._stacking = None
         if (number := arguments.imputation_column) is not None:
             dividers = arguments.keys if sample is None else [*arguments.keys, sample]
-            self._stacking = Stacking(
-                number, arguments.formulas, arguments.condition, dividers
-            )
+            self._stacking = Stacking(number, formulas, arguments.condition, dividers)
 
         self._confidence = checks.probability("confidence", arguments.confidence)
         self._simultaneous = checks.flag("simultaneous", arguments.simultaneous)
@@ -153,7 +152,10 @@ class _Call:
                 "quantiles of an Enum lack; number its categories with .to_physical()"
             )
         lines: Callable[[Context], list[Line]] = bound.lines
-        line_fields: dict[str, Dtype] = {"statistic": pl.String}
+        line_fields: dict[str, Dtype] = {}
+        if any(title.variable is not None for title in self._binding.formulas):
+            line_fields["variable"] = pl.String
+        line_fields["statistic"] = pl.String
         if arguments.balancing is not None:
             check_scale(bound.examples())
             if arguments.balancing.decompose:

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import TypeAlias
 
 import polars as pl
 
@@ -13,16 +11,14 @@ from polars_npq._engine.spec.fields import Details
 from polars_npq._engine.spec.spec import Column, Columns, column, columns
 from polars_npq._engine.spec.survey import Survey
 from polars_npq._topics.estimates.binding.balancing import Balancing
+from polars_npq._topics.estimates.binding.selectors import Selected, on_plain_columns
 from polars_npq._topics.estimates.combining import IntervalKind
-from polars_npq._topics.estimates.language.completion import completed
-from polars_npq._topics.estimates.language.formulas import Formula
+from polars_npq._topics.estimates.language.formulas import Formula, Title
 from polars_npq._topics.estimates.language.statistic import (
     Statistics,
     formulas_of,
 )
 
-# For each of the arguments' `selectors`: the names of the columns that it picks.
-Selected: TypeAlias = Sequence[Sequence[str]]
 # The arguments that make no group's result rest on other groups, unless it is through the
 # inputs that they add, which the engine judges.
 _KEEP_GROUPS_APART = {
@@ -90,33 +86,12 @@ class Arguments:
         """Say if the target of `balance` is the mix of several groups together."""
         return self.balancing is not None and self.balancing.target_kind == "pooled"
 
-    @property
-    def selectors(self) -> list[pl.Expr]:
-        """Return the expressions for imputations that only a schema can count."""
-        return [
-            expr
-            for formula in self.formulas.values()
-            for variable in formula.imputed()
-            for expr in variable.imputations
-            if expr.meta.has_multiple_outputs()
-        ]
-
-    def completed_formulas(self, selected: Selected) -> dict[str, list[Formula]]:
-        """Return each label's formula on plain columns, once for each imputation."""
-        names_of = dict(zip(map(id, self.selectors), selected, strict=True))
-
-        def each_column(expr: pl.Expr) -> list[pl.Expr]:
-            if id(expr) not in names_of:
-                return [expr]
-            if expr.meta.is_column_selection():
-                return [pl.col(name) for name in names_of[id(expr)]]
-            return [pl.struct(expr).struct[name] for name in names_of[id(expr)]]
-
-        written = list(self.formulas.values())
-        side_by_side = any(formula.imputed() for formula in written)
+    def completed_formulas(self, selected: Selected) -> dict[Title, list[Formula]]:
+        """Return the formulas on plain columns, once for each imputation."""
+        side_by_side = any(formula.imputed() for formula in self.formulas.values())
         if side_by_side and self.imputation is not None:
             raise ValueError(
                 "imputation= is for data sets one below another, and npq.imputed for "
                 "columns side by side; use one or the other"
             )
-        return dict(zip(self.formulas, completed(written, each_column), strict=True))
+        return on_plain_columns(self.formulas, selected)

@@ -16,7 +16,7 @@ from polars_npq._engine.spec.text import quoted
 from polars_npq._inference.calibration.targets import Covariate, check_covariates
 from polars_npq._topics.estimates.balance.tilts import Balance, TargetKind
 from polars_npq._topics.estimates.language.conditions import same
-from polars_npq._topics.estimates.language.formulas import Formula, Randomized
+from polars_npq._topics.estimates.language.formulas import Formula, Randomized, Title
 from polars_npq._topics.estimates.statistics.nodes import Node
 
 BalanceArgument: TypeAlias = Columns | Mapping[str, float | Mapping[Any, float]]
@@ -167,9 +167,9 @@ def _covers(conditions: Sequence[pl.Expr], others: Sequence[pl.Expr]) -> bool:
     return all(any(same(a, b) for a in conditions) for b in others)
 
 
-def check_scale(examples: Mapping[str, Node]) -> None:
+def check_scale(examples: Mapping[Title, Node]) -> None:
     """Refuse the statistics that rest on the sum of the weights, which a tilt leaves alone."""
-    for label, node in examples.items():
+    for (label, _), node in examples.items():
         leaves = node.leaves()
         only_counts = all(x.is_total and x.needs["y"] == "presence" for x in leaves)
         if node.degree != 0 or only_counts:

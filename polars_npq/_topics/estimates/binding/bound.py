@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ from polars_npq._topics.estimates.language.formulas import (
     Points,
     Randomized,
     Threshold,
+    Title,
     VariableSpec,
     as_level,
 )
@@ -90,11 +91,11 @@ class BoundFormulas:
         )
         self.stepped = [name for name in binding.variables if dtypes[name] == pl.Enum]
 
-    def examples(self) -> dict[str, Node]:
-        """Return each label's node, at any one point of its curve."""
+    def examples(self) -> dict[Title, Node]:
+        """Return each title's node, at any one point of its curve."""
         return {
-            label: self._nodes(imputations[:1], _Point(), {})[0]
-            for label, imputations in self._binding.formulas.items()
+            title: self._nodes(imputations[:1], _Point(), {})[0]
+            for title, imputations in self._binding.formulas.items()
         }
 
     def _point_fields(self, formulas: Sequence[Formula]) -> dict[str, Dtype]:
@@ -123,17 +124,18 @@ class BoundFormulas:
 
         lines = []
         distinct: dict[Node, Node] = {}
-        for label, formulas in self._binding.formulas.items():
-            curve = self._listing.points(label, context)
+        for title, formulas in self._binding.formulas.items():
+            curve = self._listing.points(title, context)
+            line = partial(Line, title.label, variable=title.variable)
             columns = _imputed_columns(formulas)
             if not curve:
                 nodes = self._nodes(formulas, _Point(code=code), distinct)
-                lines.append(Line(label, nodes, caveat=_NO_CATEGORIES))
+                lines.append(line(nodes, caveat=_NO_CATEGORIES))
             for place, point in enumerate(curve):
                 nodes = self._nodes(formulas, _Point(place, str(point), code), distinct)
                 at = point if isinstance(point, float) else np.nan
                 level = point if isinstance(point, str) else None
-                lines.append(Line(label, nodes, at, level, imputed_columns=columns))
+                lines.append(line(nodes, at, level, imputed_columns=columns))
         return lines
 
     def _nodes(

@@ -15,6 +15,7 @@ from polars_npq._topics.estimates.language.formulas import (
     Categories,
     Formula,
     Randomized,
+    Title,
     VariableSpec,
 )
 from polars_npq._topics.estimates.randomized.binding import (
@@ -37,7 +38,7 @@ def has_totals(formulas: Sequence[Formula]) -> bool:
 class Binding:
     """Gives each distinct variable of some formulas an input, under the call's `conditions`.
 
-    A label has one formula, or one for each imputation.
+    A title has one formula, or one for each imputation.
 
     Attributes
     ----------
@@ -57,7 +58,7 @@ class Binding:
 
     def __init__(
         self,
-        formulas: Mapping[str, Sequence[Formula]],
+        formulas: Mapping[Title, Sequence[Formula]],
         conditions: Sequence[pl.Expr],
         *,
         weighted: bool,

@@ -16,6 +16,7 @@ from polars_npq._topics.estimates.language.formulas import (
     Categories,
     Points,
     Randomized,
+    Title,
     as_level,
 )
 from polars_npq._topics.estimates.randomized.binding import Reports
@@ -92,9 +93,9 @@ class Listing:
             for code in np.flatnonzero(present).tolist()
         ]
 
-    def points(self, label: str, context: Context) -> Sequence[Any]:
+    def points(self, title: Title, context: Context) -> Sequence[Any]:
         """Return a curve's points, or just None for a statistic that is no curve."""
-        by_imputation = (formula.axes() for formula in self._binding.formulas[label])
+        by_imputation = (formula.axes() for formula in self._binding.formulas[title])
         all_axes = list(zip(*by_imputation, strict=True))
         if not all_axes:
             return [None]
@@ -109,7 +110,7 @@ class Listing:
                 _refuse_too_many(len(curve), shown(axes[0].of.y))
             if curve != curves[0]:
                 raise ValueError(
-                    f"the curves in {label!r} must have the same points; got {curves[0]} "
+                    f"the curves in {title.label!r} must have the same points; got {curves[0]} "
                     f"and {curve}; for categories, cast the columns to one Enum"
                 )
         return curves[0]

@@ -8,7 +8,7 @@ import polars as pl
 
 from polars_npq._engine.spec.spec import Input, aligned
 from polars_npq._topics.estimates.language.conditions import all_of, has_value, same
-from polars_npq._topics.estimates.language.formulas import Formula, VariableSpec
+from polars_npq._topics.estimates.language.formulas import Formula, Title
 from polars_npq._topics.estimates.tables.stacked import IMPUTATION, NULLS
 
 
@@ -27,7 +27,7 @@ class Stacking:
     def __init__(
         self,
         number: pl.Expr,
-        formulas: Mapping[str, Formula],
+        formulas: Mapping[Title, Sequence[Formula]],
         where: pl.Expr | None,
         dividers: Sequence[pl.Expr],
     ) -> None:
@@ -36,13 +36,13 @@ class Stacking:
         self._conditions: dict[str, pl.Expr] = {}
         self._read = list(dividers)
         self.choosers: dict[str, list[str]] = {}
-        for label, formula in formulas.items():
+        for title, (formula,) in formulas.items():
             conditions = [] if where is None else [where]
-            for variable in _variables(formula):
+            for variable in formula.all_variables():
                 conditions += variable.conditions
                 self._read.append(variable.y)
             self._read += conditions
-            self.choosers[label] = [
+            self.choosers[title.label] = [
                 self._field_of(term)
                 for condition in conditions
                 for term in _joined_by_and(condition)
@@ -72,11 +72,6 @@ class Stacking:
             # A Struct is never null, so it leaves no row out by itself.
             "numbered": Input(has_value(self._number), "filter"),
         }
-
-
-def _variables(formula: Formula) -> list[VariableSpec]:
-    variables = (y for leaf in formula.leaves() for y in leaf.variables())
-    return list(dict.fromkeys(variables))
 
 
 def _joined_by_and(condition: pl.Expr) -> Iterator[pl.Expr]:

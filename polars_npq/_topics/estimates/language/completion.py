@@ -1,14 +1,14 @@
 """From formulas as they were written to formulas on plain columns.
 
-An imputed variable gives way to each of its imputations in turn, and the variables of
-one leaf are cut down to the rows that have them all.
+A variable of several columns gives way to each of them in turn, and an imputed one to each
+of its imputations. The variables of one leaf are cut down to the rows that have them all.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import polars as pl
@@ -21,62 +21,119 @@ from polars_npq._topics.estimates.language.formulas import (
     Points,
     Randomized,
     Threshold,
+    Title,
     VariableSpec,
 )
 from polars_npq._topics.estimates.statistics.nodes import Leaf
 
 
 def completed(
-    formulas: Sequence[Formula], each_column: Callable[[pl.Expr], list[pl.Expr]]
-) -> list[list[Formula]]:
-    """Return each formula on plain columns: once, or once for each imputation.
+    formulas: Mapping[str, Formula], each_column: Callable[[pl.Expr], list[pl.Expr]]
+) -> dict[Title, list[Formula]]:
+    """Return each label's formulas on plain columns: one, or one for each imputation.
 
-    `each_column` gives the columns that an expression selects.
+    `each_column` gives the columns that an expression selects. The formulas for one
+    column come together, in the order of their labels.
     """
-
-    @cache
-    def columns_of(variable: VariableSpec) -> list[pl.Expr]:
-        columns = [
-            y for selector in variable.imputations for y in each_column(selector)
-        ]
-        if len(columns) < 2:
-            raise ValueError(
-                f"imputed needs at least two columns; got {[shown(y) for y in columns]}"
-            )
-        return columns
+    imputations_of = cache(partial(_imputations, each_column=each_column))
+    alternatives_of = cache(partial(_alternatives, each_column=each_column))
 
     # The cache keeps shared arguments shared. It is typed, so that 1 and True stay apart.
     @lru_cache(maxsize=None, typed=True)
-    def plain(argument: Any, imputation: int) -> Any:
+    def plain(argument: Any, name: str | None, imputation: int) -> Any:
+        inner = partial(plain, name=name, imputation=imputation)
         match argument:
             case Formula():
-                arguments = tuple(plain(a, imputation) for a in argument.arguments)
+                arguments = tuple(map(inner, argument.arguments))
                 return _on_complete_rows(replace(argument, arguments=arguments))
             case Points():
-                values = tuple(plain(value, imputation) for value in argument.values)
-                return replace(argument, values=values)
+                return replace(argument, values=tuple(map(inner, argument.values)))
             case VariableSpec() if argument.imputations:
-                y = columns_of(argument)[imputation]
+                y = imputations_of(argument)[imputation]
                 return replace(argument, y=y, imputations=())
+            case VariableSpec() if argument.alternatives and name is not None:
+                y = alternatives_of(argument)[name]
+                return replace(argument, y=y, alternatives=())
             case Categories(of, randomized):
-                return Categories(plain(of, imputation), plain(randomized, imputation))
+                return Categories(inner(of), inner(randomized))
             case Threshold() | Randomized():
-                return replace(argument, of=plain(argument.of, imputation))
+                return replace(argument, of=inner(argument.of))
         return argument
 
-    def n_imputations(formula: Formula) -> int:
-        counts = {len(columns_of(variable)) for variable in formula.imputed()}
-        if len(counts) > 1:
-            raise ValueError(
-                "the imputed Variables of one Statistic are paired in order, so they must "
-                f"have equally many columns; got {' and '.join(map(str, sorted(counts)))}"
-            )
-        return max(counts, default=1)
+    by_column: dict[str | None, dict[Title, list[Formula]]] = {}
+    for label, formula in formulas.items():
+        variables = formula.all_variables()
+        names = _shared_names([alternatives_of(y) for y in variables if y.alternatives])
+        m = _shared_count([imputations_of(y) for y in variables if y.imputations])
+        for name in names:
+            by_column.setdefault(name, {})[Title(label, name)] = [
+                plain(formula, name=name, imputation=j) for j in range(m)
+            ]
+    return {
+        title: imputations
+        for of_column in by_column.values()
+        for title, imputations in of_column.items()
+    }
 
-    return [
-        [plain(formula, imputation) for imputation in range(n_imputations(formula))]
-        for formula in formulas
-    ]
+
+def _imputations(
+    variable: VariableSpec, each_column: Callable[[pl.Expr], list[pl.Expr]]
+) -> list[pl.Expr]:
+    columns = [y for selector in variable.imputations for y in each_column(selector)]
+    if len(columns) < 2:
+        raise ValueError(
+            f"imputed needs at least two columns; got {[shown(y) for y in columns]}"
+        )
+    return columns
+
+
+def _alternatives(
+    variable: VariableSpec, each_column: Callable[[pl.Expr], list[pl.Expr]]
+) -> dict[str, pl.Expr]:
+    """Return the columns that a variable stands for, by their names."""
+    by_name: dict[str, pl.Expr] = {}
+    for selector in variable.alternatives:
+        columns = each_column(selector)
+        if not columns:
+            raise ValueError(
+                f"npq.of needs at least one column; {selector} matches none"
+            )
+        for y in columns:
+            name = shown(y)
+            if name in by_name:
+                raise ValueError(
+                    f'npq.of has two columns with the name "{name}"; leave one out, or '
+                    "give it another with .alias(...)"
+                )
+            by_name[name] = y
+    return by_name
+
+
+def _shared_names(
+    alternatives: Sequence[Mapping[str, pl.Expr]],
+) -> Sequence[str | None]:
+    """Return the names of the columns that one formula is for; just None if it has no such."""
+    if not alternatives:
+        return [None]
+    first, *others = alternatives
+    for other in others:
+        if unpaired := first.keys() ^ other.keys():
+            raise ValueError(
+                "the Variables of several columns in one Statistic are paired by name, so "
+                f'they must pick the same columns; only one of them has "{min(unpaired)}"'
+            )
+    return list(first)
+
+
+def _shared_count(imputations: Sequence[Sequence[pl.Expr]]) -> int:
+    """Return how many imputations one formula has; 1 if it has no imputed variable."""
+    counts = set(map(len, imputations))
+    if len(counts) > 1:
+        raise ValueError(
+            "the imputed Variables of one Statistic are paired in order, so they must "
+            f"have equally many columns; got {' and '.join(map(str, sorted(counts)))}"
+        )
+    return max(counts, default=1)
 
 
 def _on_complete_rows(formula: Formula) -> Formula:

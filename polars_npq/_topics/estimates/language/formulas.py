@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -25,6 +25,8 @@ class VariableSpec:
     resolution: float | None = None
     # For an imputed one, in place of `y`: expressions that select the imputations.
     imputations: tuple[pl.Expr, ...] = ()
+    # For one that stands for each of several columns, in place of `y`: what selects those.
+    alternatives: tuple[pl.Expr, ...] = ()
 
     def where(self, condition: pl.Expr) -> VariableSpec:
         return replace(self, conditions=(*self.conditions, condition))
@@ -146,6 +148,27 @@ class Formula:
             or (isinstance(argument, Points) and argument.shown)
         ]
 
-    def imputed(self) -> list[VariableSpec]:
+    def all_variables(self) -> list[VariableSpec]:
+        """Return the variables of all its leaves."""
         variables = (y for leaf in self.leaves() for y in leaf.variables())
-        return [y for y in variables if y.imputations]
+        return list(dict.fromkeys(variables))
+
+    def imputed(self) -> list[VariableSpec]:
+        return [y for y in self.all_variables() if y.imputations]
+
+    def selectors(self) -> list[pl.Expr]:
+        """Return the expressions whose columns only a schema can list."""
+        return [
+            expr
+            for y in self.all_variables()
+            for expr in (*y.imputations, *y.alternatives)
+            if expr.meta.has_multiple_outputs()
+        ]
+
+
+class Title(NamedTuple):
+    """Tells the formulas of one call apart."""
+
+    label: str
+    # For a Statistic of several columns: the name of the one that this formula is for.
+    variable: str | None = None

@@ -48,6 +48,8 @@ from polars_npq._topics.estimates.statistics.nodes import (
     Leaf,
 )
 
+# In a short name, it stands for the column that the table has under that heading.
+_ANY_COLUMN = "variable"
 # The leaf that stands in for each one whose rows another column may rank.
 _RANKED: dict[type[Leaf], type[Leaf]] = {
     inequality.Share: concentration.RankedShare,
@@ -55,18 +57,20 @@ _RANKED: dict[type[Leaf], type[Leaf]] = {
 }
 
 
-def _column(argument: str, value: Any) -> tuple[pl.Expr, Wording]:
-    """Return one column's expression, and its words."""
+def _expression(argument: str, value: Any) -> pl.Expr:
     if isinstance(value, Immutable):
         raise TypeError(
             f"{argument} must be a column name or a polars expression, as in "
             f'pl.col("age") >= 65; got the {type(value).__name__} {value}'
-            f"{value._if_imputed()}"
         )
-    expr = column(argument, value)
+    return column(argument, value)
+
+
+def _column(argument: str, value: Any) -> tuple[pl.Expr, Wording]:
+    """Return one column's expression, and its words."""
+    expr = _expression(argument, value)
     if expr.meta.has_multiple_outputs():
-        advice = f". {IMPUTED_CONDITION}" if argument == "condition" else ""
-        raise ValueError(f"{argument} must be one column; got {expr}{advice}")
+        raise ValueError(f"{argument} must be one column; got {expr}")
     return expr, column_wording(value)
 
 
@@ -485,7 +489,7 @@ class Variable(Immutable):
         """
         return self._leaf(inequality.Gini, Call("gini"))
 
-    def corr(self, x: Variable | Column) -> Statistic:
+    def corr(self, x: Variable | Columns) -> Statistic:
         """Return Pearson's correlation with `x`, which is a Variable or a column.
 
         It uses the rows that have both values, and that meet the `where` of both.
@@ -503,7 +507,7 @@ class Variable(Immutable):
         other, words = _second_variable(x)
         return self._leaf(association.Correlation, Call("corr", words), other)
 
-    def slope(self, x: Variable | Column) -> Statistic:
+    def slope(self, x: Variable | Columns) -> Statistic:
         """Return the least-squares slope on `x`, which is a Variable or a column.
 
         It uses the same rows as `corr`. Its interval is the usual test of a linear trend.
@@ -524,18 +528,17 @@ class Variable(Immutable):
         return self._leaf(association.Slope, Call("slope", words), other)
 
 
-def _second_variable(x: Variable | Column) -> tuple[VariableSpec, Wording]:
+def _second_variable(x: Variable | Columns) -> tuple[VariableSpec, Wording]:
     """Return the `x` of a statistic of two variables, and its words."""
     if isinstance(x, Variable):
         if x._randomized is not None:
             raise TypeError(f"x must not be a randomized Variable; got {x}")
         return x._written, x._wording
-    if not isinstance(x, str | pl.Expr):
+    if not isinstance(x, str | pl.Expr | list | tuple):
         raise TypeError(
             f"x must be a Variable, a column name or a polars expression; got {x!r}"
         )
-    expr, words = _column("x", x)
-    return VariableSpec(expr), words
+    return _columns("x", x)
 
 
 def _unless(default: Any, value: Any) -> Any:
@@ -574,7 +577,7 @@ def _variable(
     return variable
 
 
-def of(y: Column, *, resolution: float | None = None) -> Variable:
+def of(y: Columns, *, resolution: float | None = None) -> Variable:
     """Return a column as a `Variable`, whose methods give its Statistics.
 
     Parameters
@@ -583,6 +586,9 @@ def of(y: Column, *, resolution: float | None = None) -> Variable:
         A name or an expression: numbers, Booleans, or an Enum, which is taken in the
         order of its categories and has just `cdf` and quantiles. Text has `proportions`,
         as those do, and any dtype has `count`.
+
+        A selector or a list stands for each of its columns. A table then has the
+        Statistic's rows for every one, and names it in a column `variable`.
     resolution
         The step in which the values were recorded. Quantiles are then interpolated
         within their step, as in `quantile`. Other statistics use the recorded values.
@@ -598,9 +604,28 @@ def of(y: Column, *, resolution: float | None = None) -> Variable:
     >>> ratio = {"P90/P10": income.quantile(0.9) / income.quantile(0.1)}
     >>> npq.datasets.engel().npq.estimate(ratio)["estimate"].round(2).item()
     3.06
+    >>> both = npq.of(["income", "foodexp"]).median()
+    >>> npq.datasets.engel().npq.estimate(both).select("variable", "statistic").rows()
+    [('income', 'median(variable)'), ('foodexp', 'median(variable)')]
     """
-    expr, words = _column("y", y)
-    return _started("of", VariableSpec(expr), words, resolution)
+    return _started("of", *_columns("y", y), resolution)
+
+
+def _columns(argument: str, value: Any) -> tuple[VariableSpec, Wording]:
+    """Return the variable of one column, or that which stands for each of several."""
+    if not isinstance(value, list | tuple):
+        expr = _expression(argument, value)
+        words = column_wording(value)
+        if not expr.meta.has_multiple_outputs():
+            return VariableSpec(expr), words
+        if expr.meta.is_column_selection():
+            words = words._replace(name=_ANY_COLUMN)
+        return VariableSpec(expr, alternatives=(expr,)), words
+    if not value:
+        raise ValueError(f"{argument} must name at least one column; got {value!r}")
+    exprs = tuple(_expression(argument, item) for item in value)
+    code = f"[{', '.join(column_wording(item).code for item in value)}]"
+    return VariableSpec(exprs[0], alternatives=exprs), Wording(code, _ANY_COLUMN)
 
 
 def imputed(columns: Columns, *, resolution: float | None = None) -> Variable:

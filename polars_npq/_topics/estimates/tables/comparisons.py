@@ -64,7 +64,7 @@ def find_comparisons(
         chosen = references[domains[places[0]]]
         moved = _caveats_of_moved(samples, first, chosen)
         for text, mask in moved.items():
-            rows.warn(mask, f"for {lines[places[0]].label!r}, {text}")
+            rows.warn(mask, f"for {lines[places[0]].statistic}, {text}")
         against = chosen[samples.group]
         # The samples before a reference have no values, and are left out.
         compared = np.flatnonzero(np.arange(samples.spare) > against)

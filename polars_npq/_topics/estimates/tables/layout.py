@@ -31,6 +31,7 @@ def fields_of_results(
     `warned` has the cases' caveats that are no line's own, and have been issued already.
     """
     fields = {
+        "variable": _texts([line.variable for line in lines], n_cases),
         "statistic": _texts([line.label for line in lines], n_cases),
         "part": _texts([line.component for line in lines], n_cases),
         "at": np.tile([line.at for line in lines], n_cases),

@@ -29,14 +29,23 @@ class Line:
     imputed_columns: Sequence[str] = ()
     # In a decomposition: one of `COMPONENTS`, which the table shows as its `part`.
     component: str | None = None
+    # For a Statistic of several columns: the name of the one that this line is for.
+    variable: str | None = None
+
+    @property
+    def statistic(self) -> str:
+        """Return the name by which warnings call its whole curve."""
+        if self.variable is None:
+            return repr(self.label)
+        return f'{self.label!r} of column "{self.variable}"'
 
     def __str__(self) -> str:
         """Return the name by which warnings call it."""
         if self.level is not None:
-            return f"{self.label!r} at {self.level!r}"
+            return f"{self.statistic} at {self.level!r}"
         if not np.isnan(self.at):
-            return f"{self.label!r} at {self.at!r}"
-        return repr(self.label)
+            return f"{self.statistic} at {self.at!r}"
+        return self.statistic
 
     @property
     def domain(self) -> HasValue | None:
