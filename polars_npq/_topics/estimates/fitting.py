@@ -131,7 +131,7 @@ class Fits:
         divisors = [divisor for node in nodes for divisor in denominators(node)]
         if ratio:
             divisors += nodes
-        total_weight, self.never_negative = _fit_leaves(data, nodes, divisors)
+        total_weight, self.never_negative = fit_leaves(data, nodes, divisors)
 
         self.plans = [self._plans(node, ratio) for node in nodes]
         all_plans = list(chain.from_iterable(self.plans))
@@ -313,7 +313,7 @@ def _parts(node: Node, proportions: Sequence[Leaf], ratio: bool) -> list[Part]:
     ]
 
 
-def _fit_leaves(
+def fit_leaves(
     data: Data, nodes: Sequence[Node], divisors: Sequence[Node]
 ) -> tuple[Array | None, dict[Node, Array]]:
     """Fit each leaf once, after those in its argument.

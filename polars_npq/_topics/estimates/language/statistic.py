@@ -9,6 +9,8 @@ from typing import Any, NoReturn, TypeAlias
 import polars as pl
 
 from polars_npq._base import checks
+from polars_npq._engine.spec.spec import Column
+from polars_npq._topics.estimates.binding.plain_number import plain_number
 from polars_npq._topics.estimates.language.formulas import (
     Formula,
     Points,
@@ -69,8 +71,9 @@ class Immutable:
     def _refuse(self, use: str) -> NoReturn:
         raise TypeError(
             f"{self} is a {type(self).__name__}, which holds no data, so it cannot {use}; "
-            "compute statistics with frame.npq.estimate or npq.estimate, and pick rows "
-            "with a polars expression in where; the share below a Statistic is y.cdf(it)"
+            "compute statistics with frame.npq.estimate or npq.estimate, or in a query "
+            "with .to_expr(), and pick rows with a polars expression in where; the share "
+            "below a Statistic is y.cdf(it)"
             f"{self._if_imputed()}"
         )
 
@@ -100,7 +103,7 @@ class Statistic(Immutable):
     The methods of a `Variable` make one. Statistics combine with each other and with
     numbers by `+`, `-`, `*` and `/`, and `**` takes a number. The result has an interval
     of its own. A Statistic holds no data and never changes. It is not a polars expression,
-    so polars refuses it as a literal; `npq.estimate` makes an expression of it.
+    so polars refuses it as a literal; `to_expr` and `npq.estimate` make expressions of it.
 
     A *curve* is a Statistic with a value at each of several points. It combines with
     numbers, with single Statistics and with curves on the same points.
@@ -271,6 +274,34 @@ class Statistic(Immutable):
             raise TypeError(f"alias takes a name, as text; got {name!r}")
         code = Call("alias", name).on(self._wording).code
         return statistic_of(self._formula, Wording(code, name))
+
+    def to_expr(
+        self, weights: Column | None = None, counts: Column | None = None
+    ) -> pl.Expr:
+        """Return the estimate alone, as a Float64 expression with the Statistic's name.
+
+        Like polars' own `mean`, it is one number for each group, in `agg`, `over` and
+        `filter`. It works out no errors, and gives none of the warnings of `estimate`:
+        where there is no estimate, it is just null. A curve and `over` are refused. A
+        Variable of several columns gives an expression named after each.
+
+        Parameters
+        ----------
+        weights, counts
+            As in `estimate`.
+
+        See Also
+        --------
+        estimate : The same estimate, with its interval.
+
+        Examples
+        --------
+        >>> df = pl.DataFrame({"g": [1, 1, 2, 2], "y": [1, 3, 5, 5], "w": [1, 1, 2, 3]})
+        >>> gini = npq.of("y").gini().to_expr(weights="w")
+        >>> df.group_by("g").agg(gini.round(6)).sort("g").rows(named=True)
+        [{'g': 1, 'gini(y)': 0.25}, {'g': 2, 'gini(y)': 0.0}]
+        """
+        return plain_number(self._wording.name, self._formula, weights, counts)
 
 
 def _key_names(keys: Sequence[Any]) -> list[str]:

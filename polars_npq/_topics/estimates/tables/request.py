@@ -55,21 +55,25 @@ class Request:
     lists_warnings: bool
 
     def prepared(self, rows: Rows) -> Rows:
-        """Check each variable against its resolution, and return them all as floats."""
-        recorded = dict.fromkeys((y.column, y.resolution) for y in self.variates)
-        for column, resolution in recorded:
-            check_steps(rows, column, resolution)
-
-        enum_columns = self.enum_columns
-
-        def as_floats(batch: Batch) -> Batch:
-            floats = {name: batch[name].astype(np.float64) for name in enum_columns}
-            return Batch({**batch.columns, **floats}, batch.group)
-
-        return rows.map(as_floats) if enum_columns else rows
+        return prepared(rows, self.variates, self.enum_columns)
 
     def confidence_of(self, n_intervals: Array) -> Array:
         """Return each interval's confidence, given how many its `by` group has."""
         if self.simultaneous:
             return bonferroni(self.confidence, n_intervals)
         return np.full(len(n_intervals), self.confidence)
+
+
+def prepared(
+    rows: Rows, variates: Sequence[Variate], enum_columns: Sequence[str]
+) -> Rows:
+    """Check each variable against its resolution, and return them all as floats."""
+    recorded = dict.fromkeys((y.column, y.resolution) for y in variates)
+    for column, resolution in recorded:
+        check_steps(rows, column, resolution)
+
+    def as_floats(batch: Batch) -> Batch:
+        floats = {name: batch[name].astype(np.float64) for name in enum_columns}
+        return Batch({**batch.columns, **floats}, batch.group)
+
+    return rows.map(as_floats) if enum_columns else rows
