@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 import polars_npq as npq
-from polars_npq._topics.estimates.language.wording import Call
+from polars_npq._topics.estimates.language.wording import MethodCall
 from polars_npq._topics.estimates.statistics.leaves import PovertyGap
 from polars_npq._topics.estimates.statistics.nodes import LeafAt
 from tests.estimates import formulas
@@ -187,7 +187,7 @@ class RefittedGap(PovertyGap):
 
 @pytest.mark.parametrize("power", [1, 2, 3])
 def test_a_leaf_that_only_fits_gets_the_error_of_its_argument(df, power):
-    refitted = Y._leaf(RefittedGap, Call("gap"), LINE._formula, float(power))
+    refitted = Y._leaf(RefittedGap, MethodCall("gap"), LINE._formula, float(power))
     with quietly():
         got, want = (
             df.npq.compare({"gap": each}, c("cluster") % 3, weights="w")

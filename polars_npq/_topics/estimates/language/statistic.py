@@ -21,7 +21,7 @@ from polars_npq._topics.estimates.language.wording import (
     POWER,
     PRODUCT,
     SUM,
-    Call,
+    MethodCall,
     Wording,
     filled,
     wording_of,
@@ -164,7 +164,7 @@ class Statistic(Immutable):
         return statistic_of(formula, wording)
 
     def _called(self, method: str, formula: Formula) -> Statistic:
-        return statistic_of(formula, Call(method).on(self._wording))
+        return statistic_of(formula, MethodCall(method).on(self._wording))
 
     def log(self) -> Statistic:
         """Return the natural logarithm. That of zero or less is null, with a warning.
@@ -238,7 +238,7 @@ class Statistic(Immutable):
         [('a', 0.3, 50), ('b', 0.3, 50)]
         """
         names = _key_names(keys)
-        call = Call("over", *names)
+        call = MethodCall("over", *names)
         for inner in self._formula.walk():
             if inner.over is not None and not inner.over <= set(names):
                 raise ValueError(
@@ -272,7 +272,7 @@ class Statistic(Immutable):
         """
         if not isinstance(name, str):
             raise TypeError(f"alias takes a name, as text; got {name!r}")
-        code = Call("alias", name).on(self._wording).code
+        code = MethodCall("alias", name).on(self._wording).code
         return statistic_of(self._formula, Wording(code, name))
 
     def to_expr(

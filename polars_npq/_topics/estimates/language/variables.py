@@ -33,7 +33,11 @@ from polars_npq._topics.estimates.language.statistic import (
     Statistic,
     statistic_of,
 )
-from polars_npq._topics.estimates.language.wording import Call, Wording, column_wording
+from polars_npq._topics.estimates.language.wording import (
+    MethodCall,
+    Wording,
+    column_wording,
+)
 from polars_npq._topics.estimates.randomized.leaves import (
     RANDOMIZED,
     RandomizedCategory,
@@ -74,7 +78,7 @@ def _column(argument: str, value: Any) -> tuple[pl.Expr, Wording]:
     return expr, column_wording(value)
 
 
-def _check_randomized(kind: type[Leaf], call: Call, design: Design) -> None:
+def _check_randomized(kind: type[Leaf], call: MethodCall, design: Design) -> None:
     if kind is leaves.QuantileAt:
         raise TypeError(f"a randomized Variable takes only numbers as p; got {call}")
     if kind not in RANDOMIZED:
@@ -114,7 +118,7 @@ class Variable(Immutable):
     def _if_imputed(self) -> str:
         return f". {IMPUTED_CONDITION}" if self._written.imputations else ""
 
-    def _leaf(self, kind: type[Leaf], call: Call, *arguments: Any) -> Statistic:
+    def _leaf(self, kind: type[Leaf], call: MethodCall, *arguments: Any) -> Statistic:
         """Return the Statistic `kind(self, *arguments)`, or the one that stands in for it."""
         written = self._written
         randomized = self._randomized
@@ -131,11 +135,11 @@ class Variable(Immutable):
             Formula(kind, (written, *arguments)), call.on(self._wording)
         )
 
-    def _written_as(self, call: Call, statistic: Statistic) -> Statistic:
+    def _written_as(self, call: MethodCall, statistic: Statistic) -> Statistic:
         """Return a Statistic that other methods made, in the words of the user's call."""
         return statistic_of(statistic._formula, call.on(self._wording))
 
-    def _reworded(self, call: Call, suffix: str) -> Wording:
+    def _reworded(self, call: MethodCall, suffix: str) -> Wording:
         """Return the words for a Variable made from this, whose name gains a suffix."""
         return Wording(f"{self}.{call}", f"{self._wording.name} {suffix}")
 
@@ -156,7 +160,7 @@ class Variable(Immutable):
         [(4.0, 2)]
         """
         expr, words = _column("condition", condition)
-        wording = self._reworded(Call("where", words), f"where {words.name}")
+        wording = self._reworded(MethodCall("where", words), f"where {words.name}")
         if self._randomized is None:
             return _variable(self._written.where(expr), wording, rank=self._rank)
         randomized = self._randomized.where(expr)
@@ -181,7 +185,9 @@ class Variable(Immutable):
         0.113
         """
         expr, words = _column("x", x)
-        wording = self._reworded(Call("ranked_by", words), f"ranked by {words.name}")
+        wording = self._reworded(
+            MethodCall("ranked_by", words), f"ranked by {words.name}"
+        )
         return _variable(self._written, wording, self._randomized, expr)
 
     def randomized(
@@ -228,7 +234,7 @@ class Variable(Immutable):
         checked = checked_design(design, decoy, question, sampled=sample is not None)
         arm, arm_words = (None, None) if sample is None else _column("sample", sample)
         randomized = _randomized(self._written, checked.without_unused(), arm)
-        call = Call(
+        call = MethodCall(
             "randomized",
             Wording(repr(design), ""),
             sample=arm_words,
@@ -266,10 +272,10 @@ class Variable(Immutable):
             )
         shown_method = _unless("inverted_cdf", method)
         if isinstance(p, Statistic):
-            call = Call("quantile", p, method=shown_method)
+            call = MethodCall("quantile", p, method=shown_method)
             return self._leaf(leaves.QuantileAt, call, p._formula, method)
         shares = curve("p", p, partial(checks.probability, "p"))
-        call = Call("quantile", shares.wording, method=shown_method)
+        call = MethodCall("quantile", shares.wording, method=shown_method)
         return self._leaf(leaves.Quantile, call, shares.value, method)
 
     def median(self, *, method: QuantileMethod = "inverted_cdf") -> Statistic:
@@ -285,7 +291,7 @@ class Variable(Immutable):
         >>> df.npq.estimate({"median": npq.of("y").median()}).row(0)[:4]
         ('median', 50.0, 40.0, 60.0)
         """
-        call = Call("median", method=_unless("inverted_cdf", method))
+        call = MethodCall("median", method=_unless("inverted_cdf", method))
         return self._written_as(call, self.quantile(0.5, method=method))
 
     def cdf(
@@ -312,7 +318,7 @@ class Variable(Immutable):
         """
         strict = checks.flag("strict", strict)
         cuts = curve("at", at, partial(threshold, self._written))
-        call = Call("cdf", cuts.wording, strict=_unless(False, strict))
+        call = MethodCall("cdf", cuts.wording, strict=_unless(False, strict))
         return self._leaf(leaves.Cdf, call, cuts.value, strict)
 
     def poverty_gap(
@@ -337,7 +343,7 @@ class Variable(Immutable):
         if (exponent := checks.number("power", power)) < 0:
             raise ValueError(f"power must not be negative; got {power!r}")
         lines = curve("at", at, poverty_line)
-        call = Call("poverty_gap", lines.wording, power=_unless(1, power))
+        call = MethodCall("poverty_gap", lines.wording, power=_unless(1, power))
         if exponent == 0:
             return self._written_as(call, self.cdf(at, strict=True))
         return self._leaf(leaves.PovertyGap, call, lines.value, exponent)
@@ -362,7 +368,7 @@ class Variable(Immutable):
         """
         kind = leaves.Category if self._randomized is None else RandomizedCategory
         categories = Categories(self._written, self._randomized)
-        return self._leaf(kind, Call("proportions"), categories)
+        return self._leaf(kind, MethodCall("proportions"), categories)
 
     def mean(self) -> Statistic:
         """Return the weighted mean.
@@ -380,7 +386,7 @@ class Variable(Immutable):
         >>> df.npq.estimate(old, weights="w")["estimate"].item()
         0.25
         """
-        return self._leaf(leaves.Mean, Call("mean"))
+        return self._leaf(leaves.Mean, MethodCall("mean"))
 
     def var(self, ddof: int = 1) -> Statistic:
         """Return the variance: Σw(y − μ)²/Σw, times n/(n − ddof).
@@ -395,7 +401,7 @@ class Variable(Immutable):
         13.0
         """
         lost = checks.integer("ddof", ddof, least=0)
-        return self._leaf(leaves.Spread, Call("var", ddof=_unless(1, ddof)), lost)
+        return self._leaf(leaves.Spread, MethodCall("var", ddof=_unless(1, ddof)), lost)
 
     def std(self, ddof: int = 1) -> Statistic:
         """Return the standard deviation, which is the square root of `var`.
@@ -410,7 +416,7 @@ class Variable(Immutable):
         >>> df.npq.estimate({"sd": npq.of("y").std(ddof=0)})["estimate"].item()
         2.0
         """
-        call = Call("std", ddof=_unless(1, ddof))
+        call = MethodCall("std", ddof=_unless(1, ddof))
         return self._written_as(call, self.var(ddof).sqrt())
 
     def total(self) -> Statistic:
@@ -428,8 +434,8 @@ class Variable(Immutable):
         """
         if self._randomized is not None:
             # The mean knows the design, and brings the noise of randomizing with it.
-            return self._written_as(Call("total"), self.mean() * self.count())
-        return self._leaf(leaves.Total, Call("total"))
+            return self._written_as(MethodCall("total"), self.mean() * self.count())
+        return self._leaf(leaves.Total, MethodCall("total"))
 
     def count(self) -> Statistic:
         """Return the size of the population with a value: the sum of its weights.
@@ -446,7 +452,7 @@ class Variable(Immutable):
         >>> df.npq.estimate({"people": npq.of("y").count()}, weights="w")["estimate"].item()
         30.0
         """
-        return self._leaf(leaves.Count, Call("count"))
+        return self._leaf(leaves.Count, MethodCall("count"))
 
     def share(
         self, low: float | Sequence[float], high: float | Sequence[float]
@@ -469,7 +475,7 @@ class Variable(Immutable):
         0.6
         """
         lower, upper = share_cuts(low, high)
-        call = Call("share", lower.wording, upper.wording)
+        call = MethodCall("share", lower.wording, upper.wording)
         return self._leaf(inequality.Share, call, lower.value, upper.value)
 
     def gini(self) -> Statistic:
@@ -487,7 +493,7 @@ class Variable(Immutable):
         >>> df.npq.estimate({"Gini": npq.of("y").gini()})["estimate"].round(6).item()
         0.4
         """
-        return self._leaf(inequality.Gini, Call("gini"))
+        return self._leaf(inequality.Gini, MethodCall("gini"))
 
     def corr(self, x: Variable | Columns) -> Statistic:
         """Return Pearson's correlation with `x`, which is a Variable or a column.
@@ -505,7 +511,7 @@ class Variable(Immutable):
         0.8
         """
         other, words = _second_variable(x)
-        return self._leaf(association.Correlation, Call("corr", words), other)
+        return self._leaf(association.Correlation, MethodCall("corr", words), other)
 
     def slope(self, x: Variable | Columns) -> Statistic:
         """Return the least-squares slope on `x`, which is a Variable or a column.
@@ -525,7 +531,7 @@ class Variable(Immutable):
         1.6
         """
         other, words = _second_variable(x)
-        return self._leaf(association.Slope, Call("slope", words), other)
+        return self._leaf(association.Slope, MethodCall("slope", words), other)
 
 
 def _second_variable(x: Variable | Columns) -> tuple[VariableSpec, Wording]:
@@ -542,7 +548,7 @@ def _second_variable(x: Variable | Columns) -> tuple[VariableSpec, Wording]:
 
 
 def _unless(default: Any, value: Any) -> Any:
-    """Return an option's value for a `Call`, which leaves a default out."""
+    """Return an option's value for a `MethodCall`, which leaves a default out."""
     return None if value == default else value
 
 
@@ -669,5 +675,5 @@ def _started(
 ) -> Variable:
     if resolution is not None:
         written = replace(written, resolution=checks.positive("resolution", resolution))
-    call = Call(function, columns, resolution=resolution)
+    call = MethodCall(function, columns, resolution=resolution)
     return _variable(written, Wording(f"npq.{call}", columns.name))

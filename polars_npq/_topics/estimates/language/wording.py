@@ -72,7 +72,7 @@ def column_wording(column: str | pl.Expr) -> Wording:
     return Wording(str(column), name)
 
 
-class Call:
+class MethodCall:
     """A method with its arguments. An option that is None has its default, and is not shown."""
 
     def __init__(self, method: str, /, *arguments: Any, **options: Any) -> None:
