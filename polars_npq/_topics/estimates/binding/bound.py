@@ -32,10 +32,9 @@ from polars_npq._topics.estimates.randomized.binding import (
     mixture_of,
 )
 from polars_npq._topics.estimates.randomized.recorded import Mixture, Report
-from polars_npq._topics.estimates.statistics.influence import Label
 from polars_npq._topics.estimates.statistics.leaves import simplified
 from polars_npq._topics.estimates.statistics.nodes import Node, Number
-from polars_npq._topics.estimates.statistics.variates import Over, Variate
+from polars_npq._topics.estimates.statistics.variates import Label, Over, Variate
 from polars_npq._topics.estimates.tables.lines import Line
 
 _NO_CATEGORIES = (

@@ -23,7 +23,7 @@ from polars_npq._topics.estimates.language.formulas import (
     as_level,
 )
 from polars_npq._topics.estimates.randomized.recorded import Allowed, Mixture, Report
-from polars_npq._topics.estimates.statistics.influence import Label
+from polars_npq._topics.estimates.statistics.variates import Label
 
 _CODED_ALIKE = "decoy must be coded as the answers are"
 

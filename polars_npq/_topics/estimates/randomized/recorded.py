@@ -21,8 +21,7 @@ from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.pending import Pending
 from polars_npq._rows.rows import Batch, Fold, Labels, Rows, one_group
 from polars_npq._topics.estimates.statistics.data import Data
-from polars_npq._topics.estimates.statistics.influence import Label
-from polars_npq._topics.estimates.statistics.variates import Term, Variate
+from polars_npq._topics.estimates.statistics.variates import Label, Term, Variate
 
 
 class Allowed(NamedTuple):

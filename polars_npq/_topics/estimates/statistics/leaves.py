@@ -25,7 +25,6 @@ from polars_npq._topics.estimates.statistics.estimators import (
     is_binary,
     meets_a_heap,
 )
-from polars_npq._topics.estimates.statistics.influence import Label
 from polars_npq._topics.estimates.statistics.nodes import (
     Leaf,
     LeafAt,
@@ -35,7 +34,7 @@ from polars_npq._topics.estimates.statistics.nodes import (
     Operation,
     Sign,
 )
-from polars_npq._topics.estimates.statistics.variates import Variate
+from polars_npq._topics.estimates.statistics.variates import Label, Variate
 
 _NO_MORE_THAN_DDOF = "a variance is null, because its rows are no more than ddof"
 _NO_SHARE = "a quantile is null, because its p is not strictly between 0 and 1"

@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import reduce
 from operator import and_
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from polars_npq._arrays.running import Segments
 from polars_npq._base.types import Array
-from polars_npq._inference.variance.scores import AtMost
+from polars_npq._inference.variance.scores import Among, AtMost
 from polars_npq._rows.rows import WEIGHT, Batch
 
 # Gives a number for each row of a batch.
@@ -76,6 +76,18 @@ class Variate:
     def at_most(self, cuts: Array) -> AtMost:
         """Return the scores of the proportions at or below some (groups, m) cuts."""
         return AtMost(self.column, cuts, domain=self.domain, estimand="proportion")
+
+
+class Label(NamedTuple):
+    """One category of a label input."""
+
+    name: str
+    code: int
+
+    def indicator(self, y: Variate) -> Among:
+        """Return the score of the category's proportion among the rows of y."""
+        codes = np.array([self.code])
+        return Among(self.name, codes, domain=y.domain, estimand="proportion")
 
 
 def domain_of(variates: Iterable[Variate]) -> HasValue | None:
