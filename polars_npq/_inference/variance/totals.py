@@ -5,14 +5,14 @@ An observation's u is its pull on the estimate: w·(z − mean)/Σw, or w·z for
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, chain, pairwise
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from polars_npq._arrays.segments import Adder, sum_by
+from polars_npq._arrays.segments import Adder, segment_starts, sum_by
 from polars_npq._base.types import Array
 from polars_npq._inference.variance.pools import Pools
 from polars_npq._inference.variance.scores import Indicators, Scores
@@ -21,6 +21,12 @@ from polars_npq._rows.rows import Batch, Fold, Rows
 
 # One cell's sum of one product, in every thread and in the arrays made from it.
 PRODUCT_BYTES = 64
+# A matrix product in each cell pays where the cells are no more than this, and a quarter of
+# all pairs of columns are wanted, with at least so many for each column.
+_MOST_MATRICES = 512
+_LEAST_PER_COLUMN = 4
+# So many rows of such a matrix stay in the cache.
+_MATRIX_ROWS = 1 << 14
 
 
 class Totals:
@@ -183,6 +189,13 @@ class _Step(NamedTuple):
     finished: list[int]
 
 
+class _Adding(NamedTuple):
+    """Adds a batch to the (products, cells) sums, and needs so many bytes for each row."""
+
+    add: Callable[[Array, Batch], None]
+    row_bytes: int
+
+
 def row_sums(
     rows: Rows, layout: Layout, products: Sequence[Product], *, simple: bool = False
 ) -> dict[Product, Array]:
@@ -202,6 +215,61 @@ def row_sums(
     ):
         used.setdefault(totals, []).append(j)
     sources = [_Linearised.of(t, np.sort(wanted), simple) for t, wanted in used.items()]
+    n_columns = sum(map(len, used.values()))
+    by_matrix = len(products) >= max(_LEAST_PER_COLUMN, n_columns / 8) * n_columns
+    if by_matrix and len(layout.group) <= _MOST_MATRICES:
+        add, row_bytes = _adding_by_matrix(layout, sources, used, products)
+    else:
+        add, row_bytes = _adding_in_steps(layout, sources, used, products)
+    fold = in_slices(Fold(lambda: np.zeros(shape), add), row_bytes, rows.context.budget)
+    return dict(zip(products, rows.fold(fold), strict=True))
+
+
+def _adding_by_matrix(
+    layout: Layout,
+    sources: Sequence[_Linearised],
+    used: dict[Totals, list[int]],
+    products: Sequence[Product],
+) -> _Adding:
+    """Find all the pairs' sums in a cell at once, as U·U′ for its rows."""
+    columns = [Column(totals, j) for totals in used for j in sorted(used[totals])]
+    number = {column: index for index, column in enumerate(columns)}
+    factors = [[number[column] for column in product] for product in products]
+    pairs = [place for place, listed in enumerate(factors) if len(listed) == 2]
+    j, k = np.array([factors[place] for place in pairs]).T
+    cubes = {place: x[0] for place, x in enumerate(factors) if len(x) == 3}
+    n_columns = len(columns)
+
+    def add_ordered(sums: Array, batch: Batch) -> None:
+        cell = layout.cell_of(batch)
+        u = np.empty((n_columns, len(batch)))
+        by_row = chain.from_iterable(x.by_row(batch, layout) for x in sources)
+        for index, values in enumerate(by_row):
+            u[index] = values
+        counted = u if batch.counts is None else u * batch.counts
+        starts = np.flatnonzero(segment_starts(cell))
+        for start, stop in pairwise([*starts, len(cell)]):
+            matrix = counted[:, start:stop] @ u[:, start:stop].T
+            sums[pairs, cell[start]] += matrix[j, k]
+        adder = Adder(cell)
+        for place, index in cubes.items():
+            adder.add(sums[place], u[index] * u[index], counted[index])
+
+    def add(sums: Array, batch: Batch) -> None:
+        order = np.argsort(layout.cell_of(batch).astype(np.uint16), kind="stable")
+        for start in range(0, len(order), _MATRIX_ROWS):
+            add_ordered(sums, batch.take(order[start : start + _MATRIX_ROWS]))
+
+    return _Adding(add, row_bytes=16 * n_columns)
+
+
+def _adding_in_steps(
+    layout: Layout,
+    sources: Sequence[_Linearised],
+    used: dict[Totals, list[int]],
+    products: Sequence[Product],
+) -> _Adding:
+    """Make the products one by one, each as soon as its columns are there."""
     steps = _steps(used, products)
 
     def add(sums: Array, batch: Batch) -> None:
@@ -227,10 +295,7 @@ def row_sums(
     # Each column is held until its last product, and each source until its last column.
     most_held = max(accumulate(1 - len(step.finished) for step in steps))
     most_held += 1 + 2 * sum(len(wanted) > 1 for wanted in used.values())
-    fold = in_slices(
-        Fold(lambda: np.zeros(shape), add), 8 * most_held, rows.context.budget
-    )
-    return dict(zip(products, rows.fold(fold), strict=True))
+    return _Adding(add, row_bytes=8 * most_held)
 
 
 def _steps(used: dict[Totals, list[int]], products: Sequence[Product]) -> list[_Step]:
