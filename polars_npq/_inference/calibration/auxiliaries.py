@@ -153,16 +153,17 @@ def check_size(
     sizes: Mapping[str, int],
     argument: str = "calibrated_on",
     advice: str = "Merge categories, or use replicate weights",
+    most: int = MOST_COLUMNS,
 ) -> None:
     """Refuse a regression that is too large, given what each column adds to it."""
-    if (size := sum(sizes.values())) <= MOST_COLUMNS:
+    if (size := sum(sizes.values())) <= most:
         return
     name = max(sizes, key=sizes.__getitem__)
     largest = ""
     if sizes[name] > 1:
         largest = f', of which column "{name}" has {sizes[name]:,}'
     raise ValueError(
-        f"{argument} takes at most {MOST_COLUMNS:,} numeric columns and categories in "
+        f"{argument} takes at most {most:,} numeric columns and categories in "
         f"all; got {size:,}{largest}. {advice}"
     )
 

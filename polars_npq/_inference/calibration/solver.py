@@ -96,10 +96,16 @@ def find_weights(
     emptied = np.where(indicators & (target == 0), -np.inf, 0)
     if (np.isinf(emptied) & (totals > 0))[failures.solvable].any():
         rows = _without_emptied(rows, x, emptied.T.copy())
+    if not failures.solvable[old_sum > 0].all():
+        rows = _only_solvable(rows, failures.solvable.copy())
     problem = _Problem(covariates, function, means, target, size, failures)
     coefficients = problem.solve(rows) + emptied
     coefficients[~failures.solvable] = 0
     return Tilting(x, function, coefficients.T.copy(), failures.causes)
+
+
+def _only_solvable(rows: Rows, solvable: Array) -> Rows:
+    return rows.map(lambda batch: batch.take(solvable.take(batch.group))).precomputed()
 
 
 def _without_emptied(rows: Rows, x: Auxiliaries, emptied: Array) -> Rows:

@@ -15,6 +15,7 @@ from polars_npq._base.types import Array
 from polars_npq._inference.calibration.auxiliaries import (
     MOST_COLUMNS,
     Auxiliaries,
+    check_size,
 )
 from polars_npq._rows.rows import WEIGHT, WORKING_COPIES, Batch, Context, Fold, Rows
 
@@ -141,14 +142,7 @@ def check_covariates(
     sizes: Mapping[str, int], argument: str, most: int = MOST_COLUMNS
 ) -> None:
     """Refuse too many columns of x, given how many each covariate makes."""
-    if (size := sum(sizes.values())) > most:
-        name = max(sizes, key=sizes.__getitem__)
-        largest = f', of which column "{name}" has {sizes[name]:,}'
-        raise ValueError(
-            f"{argument} takes at most {most:,} numeric columns and categories in all; got "
-            f"{size:,}{largest if sizes[name] > 1 else ''}. Merge categories, or leave a "
-            "column out"
-        )
+    check_size(sizes, argument, "Merge categories, or leave a column out", most)
 
 
 def null_covariate(name: str) -> ValueError:
