@@ -402,3 +402,23 @@ def test_everybodys_mix_needs_the_other_groups(df):
         df.npq.estimate(SMOOTH, balance=MIX)
     with pytest.raises(ValueError, match="sees only its own rows"):
         npq.estimate(SMOOTH, balance=MIX)
+
+
+def test_many_columns_give_the_same_errors_with_rows_as_the_units(df):
+    """Their products are summed by a matrix product, unlike those of clusters."""
+    wide = df.with_columns(c("cluster").cast(pl.String), times=1 + c("g"))
+    repeated = wide[np.arange(df.height).repeat(wide["times"])].with_row_index()
+    options = {"balance": [*MIX, "z", "cluster"], "decompose": True}
+    design = npq.Survey("w", strata="stratum")
+    got = wide.npq.compare(SMOOTH, "s", survey=design, counts="times", **options)
+    by_row = replace(design, cluster="index")
+    assert_same(got, repeated.npq.compare(SMOOTH, "s", survey=by_row, **options), 1e-7)
+
+
+def test_floats_that_look_like_codes_are_warned_of(df):
+    coded = df.with_columns(c("stratum").cast(pl.Float64))
+    with pytest.warns(
+        npq.NpqWarning, match='balance takes column "stratum" as one number'
+    ):
+        coded.npq.compare(Y.mean(), "s", balance="stratum")
+    coded.npq.compare(Y.mean(), "s", balance=c("stratum").cast(pl.Float64))

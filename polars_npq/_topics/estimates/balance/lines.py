@@ -23,6 +23,7 @@ from polars_npq._topics.estimates.balance.tilts import (
     Target,
     fit_tilts,
     tilted_variate,
+    warnings_of_codes,
     with_ratios,
 )
 from polars_npq._topics.estimates.combining import IntervalKind, Outcome
@@ -93,6 +94,7 @@ class Balanced:
         wanted = np.isin(np.arange(rows.n_groups), groups.sides)
         target = _target(groups, balance)
         self._tilts = fit_tilts(rows, variates, covariates, wanted, target)
+        self._warnings = warnings_of_codes(rows, balance)
         self._by_ratio = {tilt.ratio: tilt for tilt in self._tilts.values()}
 
         self.data = _TiltedData(groups, with_ratios(rows, self._tilts))
@@ -178,7 +180,10 @@ class Balanced:
             outcome = outcome._replace(se=plain.se, deff=plain.deff)
         else:
             outcome = await outcome_under(fits, contrast)
-        return self._without_failures(node, outcome, fits.sides)
+        outcome = self._without_failures(node, outcome, fits.sides)
+        for text in self._warnings if is_tilted else ():
+            outcome.caveats.add(text, np.ones(len(outcome.estimate), dtype=bool))
+        return outcome
 
     def _without_failures(
         self, node: Node, outcome: Outcome, sides: Sequence[Array]

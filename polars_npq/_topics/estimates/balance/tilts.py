@@ -10,6 +10,7 @@ import numpy as np
 
 from polars_npq._base.types import Array
 from polars_npq._inference.calibration.auxiliaries import MOST_COLUMNS
+from polars_npq._inference.calibration.coded_numbers import codes_fold, codes_warning
 from polars_npq._inference.calibration.solver import Tilting, find_weights
 from polars_npq._inference.calibration.targets import Covariate, CovariateColumns
 from polars_npq._inference.variance.pools import Pools
@@ -35,6 +36,8 @@ class Balance:
 
     covariates: Mapping[str, Covariate]
     target: TargetKind
+    # The inputs that are read as numbers by their dtype alone, and so may be codes.
+    uncast: Sequence[str]
 
     @property
     def most_columns(self) -> int:
@@ -74,6 +77,18 @@ class TiltedRows:
     def empties_rows(self) -> bool:
         """Say if a category's target is 0, so that some rows may lose all their weight."""
         return bool(np.isinf(self.tilting.coefficients).any())
+
+
+def warnings_of_codes(rows: Rows, balance: Balance) -> list[str]:
+    """Say which numbers look like the codes of categories, in one pass."""
+    if not balance.uncast:
+        return []
+    all_codes = rows.fold(codes_fold(balance.uncast))
+    texts = (
+        codes_warning("balance", balance.covariates[key].name, codes)
+        for key, codes in zip(balance.uncast, all_codes, strict=True)
+    )
+    return [text for text in texts if text is not None]
 
 
 def fit_tilts(

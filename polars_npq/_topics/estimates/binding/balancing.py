@@ -83,7 +83,15 @@ class Balancing:
             for key, (expr, covariate) in by_input.items()
         }
         covariates = {key: column.covariate for key, column in by_input.items()}
-        balance = Balance(covariates, self.target_kind)
+        # A column by its bare name may have codes. Any expression says what is meant.
+        uncast = [
+            key
+            for key, (expr, covariate) in by_input.items()
+            if not covariate.categorical
+            and covariate.target is None
+            and expr.meta.is_column_selection(allow_aliasing=True)
+        ]
+        balance = Balance(covariates, self.target_kind, uncast)
         check_covariates(dict.fromkeys(covariates, 1), "balance", balance.most_columns)
         return inputs, balance
 
