@@ -1,10 +1,14 @@
 """`calibrate` and `balance=`, on simulated rows of a survey's shape."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import polars as pl
+from census import DESIGN, FILE_ROWS, FILES, INCOME, census
 from harness import capped, close, heading, parquet, row, survey_shaped, timed
+
+import polars_npq as npq
 
 SEXES = ["female", "male"]
 SCHOOLING = ["primary", "lower secondary", "upper secondary", "college", "graduate"]
@@ -14,6 +18,7 @@ MARGINS = {
     "schooling": dict(zip(SCHOOLING, [0.1, 0.2, 0.35, 0.25, 0.1], strict=True)),
     "region": dict(zip(REGIONS, np.arange(6, 15) / 90, strict=True)),
 }
+AGE_BANDS = dict(enumerate([0.1, 0.2, 0.2, 0.2, 0.2, 0.1]))
 
 
 def with_covariates(n, seed=0):
@@ -94,6 +99,81 @@ def raking_under_a_cap(sizes=(10_000_000, 100_000_000)):
         row(f"{n:,}", f"{seconds:.1f} s", f"{peak:.0f} MiB", f"{seconds / first:.1f}×")
 
 
+def plain_gap(df, categories, numbers):
+    """Return the balanced gap in mean incomes, by Newton's method on a matrix of dummies."""
+    df = df.drop_nulls("income")
+    x = df.select(*categories, *numbers).to_dummies(categories, drop_first=True)
+    x = x.to_numpy().astype(float)
+    y, w = df.select("income", "weight").cast(pl.Float64).to_numpy().T
+    late = (df["year"] > df["year"].min()).to_numpy()
+    x = x[late] - np.average(x[~late], axis=0, weights=w[~late])
+    slopes = np.zeros(x.shape[1])
+    for _ in range(8):
+        v = w[late] * np.exp(x @ slopes)
+        slopes -= np.linalg.solve(x.T * v @ x, v @ x)
+    return np.average(y[late], weights=v) - np.average(y[~late], weights=w[~late])
+
+
+def gaps(n=2_000_000):
+    heading(
+        f"compare of a mean, a median and a Gini index, {n:,} rows, balanced on three "
+        "categories and two numbers; the target is 5×",
+        *("design", "time", "without", "ratio"),
+    )
+    df, numbers = with_covariates(n), ["age", "hours"]
+    want = plain_gap(df, list(MARGINS), numbers)
+    report = [INCOME.mean(), INCOME.median(), INCOME.gini()]
+    clusters = npq.Survey("weight", strata="stratum", cluster="cluster")
+    for name, design in (
+        ("weights", {"weights": "weight"}),
+        ("2,000 clusters", {"survey": clusters}),
+    ):
+        compare = partial(df.npq.compare, report, "year", **design)
+        seconds, got = timed(partial(compare, balance=[*MARGINS, *numbers]), 3)
+        base, _ = timed(compare, 3)
+        close(got["estimate"][0], want)
+        row(name, f"{seconds:.3f} s", f"{base:.3f} s", f"{seconds / base:.2f}×")
+
+
+def census_with_ages(n, seed=0):
+    band = np.random.default_rng(seed + 1).binomial(5, 0.45 + 0.02 * seed, n)
+    return census(n, seed).with_columns(band=band)
+
+
+def standardised(n_files=FILES):
+    heading(
+        f"Means and medians by state, on {n_files}M rows of the census file, standardised "
+        "to six age bands; the target is 1.5×",
+        *("to", "time", "without", "ratio"),
+    )
+    lf = pl.scan_parquet(parquet(n_files * FILE_ROWS, census_with_ages, FILE_ROWS))
+    income, weight = pl.col("income"), pl.col("weight")
+    cells = lf.drop_nulls("income").group_by("state", "band")
+    cells = cells.agg(
+        weight.sum(), mean=(income * weight).sum() / weight.sum()
+    ).collect()
+    everybody = dict(cells.group_by("band").agg(weight.sum()).rows())
+
+    def estimate(balance=None):
+        report = [INCOME.mean(), INCOME.median()]
+        return lf.npq.estimate(
+            report, survey=DESIGN, by="state", balance=balance
+        ).collect()
+
+    base, _ = timed(estimate, 3)
+    for name, balance, counts in (
+        ("a standard population", {"band": AGE_BANDS}, AGE_BANDS),
+        ("everybody's mix", pl.col("band").cast(pl.String), everybody),
+    ):
+        seconds, got = timed(partial(estimate, balance), 3)
+        share = pl.col("band").replace_strict(counts) / sum(counts.values())
+        want = cells.group_by("state").agg((pl.col("mean") * share).sum()).sort("state")
+        close(got["estimate"][::2], want["mean"])
+        row(name, f"{seconds:.2f} s", f"{base:.2f} s", f"{seconds / base:.2f}×")
+
+
 if __name__ == "__main__":
     raking()
+    gaps()
+    standardised()
     raking_under_a_cap()
