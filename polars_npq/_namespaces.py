@@ -90,7 +90,7 @@ def frame(frame: FrameT) -> FrameNamespace[FrameT]:
 
 
 def partitioned(
-    frames: Iterable[pl.LazyFrame], *, executor: Executor
+    frames: pl.LazyFrame | Iterable[pl.LazyFrame], *, executor: Executor
 ) -> FrameNamespace[pl.LazyFrame]:
     """Return the frame namespace over several LazyFrames, taken as one table.
 
@@ -102,7 +102,8 @@ def partitioned(
     frames
         The partitions, in order, all with one schema. They should scan files that both
         the workers and the caller can read. Expressions in a call are evaluated on each
-        partition alone, so they must be elementwise.
+        partition alone, so they must be elementwise. One LazyFrame that scans several
+        files, by a pattern or a folder, is split into a partition for each file.
     executor
         Any `concurrent.futures.Executor`; for Dask, `client.get_executor()`. A
         process pool must not fork: give it a `"spawn"` context.
@@ -121,5 +122,7 @@ def partitioned(
     [(0.5, 5.0)]
     """
     check_executor(executor)
-    parts = partitions_of(frames)
-    return FrameNamespace(parts[0])._derive(parts, Settings(executor=executor))
+    partitions = partitions_of(frames)
+    is_lone = isinstance(frames, pl.LazyFrame)
+    settings = Settings(executor=executor, split_by_file=is_lone)
+    return FrameNamespace(partitions[0])._derive(partitions, settings)

@@ -62,7 +62,9 @@ def scripted(versions):
 
 def rerun(lf, batch_rows=100, **settings):
     """The namespace of one partition, which is run again for every pass."""
-    return tuned(npq.partitioned(lf, executor=POOL), batch_rows=batch_rows, **settings)
+    return tuned(
+        npq.partitioned([lf], executor=POOL), batch_rows=batch_rows, **settings
+    )
 
 
 @methods

@@ -13,7 +13,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import polars_npq as npq
-from polars_npq._engine.scans import outline, plans, windows
+from polars_npq._engine.scans import outline, plans, splitting, windows
 from polars_npq._engine.streaming import lazy_source
 from polars_npq._engine.streaming.frame_store import held_bytes, stored
 from polars_npq._rows import temp_store
@@ -175,9 +175,12 @@ def test_a_remote_ipc_file_is_no_plain_scan(tmp_path):
     with ThreadingHTTPServer(("127.0.0.1", 0), OneFile) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         try:
-            lf = pl.scan_ipc(f"http://127.0.0.1:{server.server_port}/file")
+            url = f"http://127.0.0.1:{server.server_port}/file"
+            lf = pl.scan_ipc(url)
             assert_same(call(streamed(lf), "cpit"), call(typical().npq, "cpit"))
             assert plans.plain_scan(lf) is None
+            _, second = splitting.by_file(pl.scan_ipc([url, url]))
+            assert_frame_equal(second.collect(), typical())
         finally:
             server.shutdown()
 

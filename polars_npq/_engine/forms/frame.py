@@ -13,7 +13,7 @@ import polars as pl
 from polars_npq._engine.forms import pushdown
 from polars_npq._engine.forms.frame_call import FrameCall
 from polars_npq._engine.forms.lazy_result import Demand, lazy_result
-from polars_npq._engine.forms.partitions import check_elementwise
+from polars_npq._engine.forms.partitions import checked_partitions
 from polars_npq._engine.forms.plan_detail import plan_detail
 from polars_npq._engine.frames.inputs import slot
 from polars_npq._engine.spec.settings import UNLIMITED, Settings, default_memory_limit
@@ -48,7 +48,8 @@ class FrameForm:
         call = self._call
         schema = frames[0].collect_schema()
         if len(frames) > 1:
-            check_elementwise(list(call.given.values()), schema)
+            arguments = list(call.given.values())
+            frames = checked_partitions(frames, arguments, settings, call.typed.name)
         results = partial(self._results, frames, settings)
         detail = plan_detail(call, schema)
         return lazy_result(call.typed.name, detail, call.schema, results, frames)

@@ -9,7 +9,10 @@ from typing import Any
 import polars as pl
 from polars.io.plugins import register_io_source
 
+from polars_npq._engine.frames.warner import Warner
+from polars_npq._engine.scans import splitting
 from polars_npq._engine.spec.dtypes import described
+from polars_npq._engine.spec.settings import Settings
 
 
 def check_executor(executor: Any) -> None:
@@ -27,33 +30,69 @@ def check_executor(executor: Any) -> None:
 
 
 def partitions_of(frames: Any) -> list[pl.LazyFrame]:
+    """Return the partitions of `partitioned`: those listed, or one frame's files."""
+    if isinstance(frames, pl.LazyFrame):
+        return _by_file(frames)
     # A table of another library would give its columns, or their names, one by one.
-    is_one = isinstance(frames, pl.LazyFrame) or hasattr(frames, "columns")
-    parts = [frames] if is_one else list(frames)
-    if not parts:
+    partitions = [frames] if hasattr(frames, "columns") else list(frames)
+    if not partitions:
         raise ValueError("frames must have at least one LazyFrame; got none")
-    for part in parts:
-        if not isinstance(part, pl.LazyFrame):
-            raise TypeError(f"frames must be LazyFrames; got {described(part)}")
-    first = parts[0].collect_schema()
-    for index, part in enumerate(parts):
-        if (schema := part.collect_schema()) != first:
+    for partition in partitions:
+        if not isinstance(partition, pl.LazyFrame):
+            raise TypeError(f"frames must be LazyFrames; got {described(partition)}")
+    first = partitions[0].collect_schema()
+    for index, partition in enumerate(partitions):
+        if (schema := partition.collect_schema()) != first:
             raise ValueError(
                 f"frames must share one schema; partition 0 has {first} and "
                 f"partition {index} {schema}"
             )
-    return parts
+    return list(map(splitting.with_files_named, partitions))
 
 
-def check_elementwise(exprs: Sequence[pl.Expr], schema: pl.Schema) -> None:
-    for expr in exprs:
-        if not _is_elementwise(expr, schema):
+def _by_file(frame: pl.LazyFrame) -> list[pl.LazyFrame]:
+    # A missing file or column is polars' own error, and no reason to warn.
+    frame.collect_schema()
+    partitions = splitting.by_file(frame) or [splitting.with_files_named(frame)]
+    if len(partitions) == 1:
+        _warn(
+            "partitioned",
+            "this frame cannot be split, so one worker will read it all. Only a scan "
+            "of several files can, under steps that treat each row by itself; write "
+            "the rows to several files, or pass a list of LazyFrames",
+        )
+    return partitions
+
+
+def checked_partitions(
+    frames: Sequence[pl.LazyFrame],
+    arguments: Sequence[pl.Expr],
+    settings: Settings,
+    method: str,
+) -> Sequence[pl.LazyFrame]:
+    """Return partitions on each of which a call's arguments can be worked out alone."""
+    schema = frames[0].collect_schema()
+    for expr in arguments:
+        if _is_elementwise(expr, schema):
+            continue
+        if not settings.split_by_file:
             raise ValueError(
                 f"on partitions every argument must be elementwise, but {expr} looks "
                 "beyond its own row, and would see one partition at a time; compute "
                 "a total first and pass it as a number, or call the method on "
                 "pl.concat(frames). Weights need no scaling to a total"
             )
+        _warn(
+            method,
+            f"{expr} looks beyond its own row, so one worker will read all the files; "
+            "compute a total first and pass it as a number",
+        )
+        return [pl.concat(frames)]
+    return frames
+
+
+def _warn(method: str, text: str) -> None:
+    Warner.for_caller(method).issue({text: 0}, None)
 
 
 def _is_elementwise(expr: pl.Expr, schema: pl.Schema) -> bool:

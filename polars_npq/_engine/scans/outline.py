@@ -17,7 +17,9 @@ _NODE = re.compile(r'^  (\S+)\[label="(.*)"\]$', re.MULTILINE)
 _ARROW = re.compile(r"^  \S+ -> (\S+)$", re.MULTILINE)
 # How the labels of sources start. Formats without row groups are read little ahead.
 _WITH_ROW_GROUPS = ("Parquet SCAN", "Ipc SCAN")
-_WITHOUT_ROW_GROUPS = ("TABLE", "PYTHON", "Csv SCAN", "NDJson SCAN", "Lines SCAN")
+_TEXT_FILES = ("Csv SCAN", "NDJson SCAN", "Lines SCAN")
+_IN_MEMORY = "TABLE"
+_WITHOUT_ROW_GROUPS = (*_TEXT_FILES, _IN_MEMORY, "PYTHON")
 _REMOTE = re.compile(r"(?<!file)://")
 
 
@@ -29,6 +31,17 @@ def _source_labels(frame: pl.LazyFrame) -> list[str]:
     if not labels:
         raise NotImplementedError("an unknown kind of graph")
     return labels
+
+
+def source_kinds(frame: pl.LazyFrame) -> set[str]:
+    """Say which of "files", "frame" and "other" a plan's sources are. It may fail."""
+    kinds = set()
+    for label in _source_labels(frame):
+        if label.startswith(_WITH_ROW_GROUPS + _TEXT_FILES):
+            kinds.add("files")
+        else:
+            kinds.add("frame" if label.startswith(_IN_MEMORY) else "other")
+    return kinds
 
 
 def may_call_python(frame: pl.LazyFrame) -> bool:

@@ -75,7 +75,7 @@ def _is_parquet(node: Any) -> bool:
     return _kind(node) == "Scan" and node.scan_type[0] == "parquet"
 
 
-def _local(paths: list[str]) -> list[str]:
+def local_paths(paths: list[str]) -> list[str]:
     """Return those of the paths that are on this machine, and none as a URL."""
     local = []
     for path in paths:
@@ -102,7 +102,7 @@ def local_files(frame: pl.LazyFrame) -> list[str] | None:
         for visitor, node in _nodes(frame):
             is_source = not visitor.get_inputs()
             if _kind(node) == "Scan":
-                files += _local(node.paths)
+                files += local_paths(node.paths)
             elif is_source and node != _BYTES and _kind(node) not in _PATHLESS:
                 return None
         return files
@@ -120,6 +120,15 @@ def bytes_in_memory(frame: pl.LazyFrame) -> int | None:
                 return None
         return size
     return None
+
+
+def is_small(frame: pl.LazyFrame, most_bytes: int) -> bool:
+    """Say if a plan is known to read no more than this, from memory and from disk."""
+    files = local_files(frame)
+    in_memory = bytes_in_memory(frame)
+    if files is None or in_memory is None:
+        return False
+    return in_memory + sum(map(os.path.getsize, files)) <= most_bytes
 
 
 def is_repeatable(frame: pl.LazyFrame) -> bool:
@@ -178,7 +187,7 @@ def plain_scan(frame: pl.LazyFrame) -> PlainScan | None:
                 return PlainScan()
             if node == _IPC or _is_parquet(node):
                 paths = _ipc_paths(frame) if node == _IPC else node.paths
-                files = tuple(_local(paths))
+                files = tuple(local_paths(paths))
                 return PlainScan(files) if 0 < len(files) == len(paths) else None
             if _kind(node) not in _PROJECTIONS:
                 return None
@@ -189,13 +198,9 @@ def plain_scan(frame: pl.LazyFrame) -> PlainScan | None:
 
 def _ipc_paths(frame: pl.LazyFrame) -> list[str]:
     """Return the paths of a plan's one scan, which the visitor does not show for IPC."""
-    (step,) = SavedPlan(frame).steps("Scan")
-    scan = step["Scan"]
-    given = [path["inner"] for path in scan["sources"]["Paths"]]
-    # Folders and patterns are expanded alike for every kind of scan.
-    lines = pl.scan_lines(given, glob=scan["unified_scan_args"]["glob"])
-    ((_, expanded),) = _nodes(lines)
-    return list(expanded.paths)
+    plan = SavedPlan(frame)
+    (scan,) = plan.steps("Scan")
+    return plan.expanded_paths(scan)
 
 
 def file_by_file(frame: pl.LazyFrame) -> list[pl.LazyFrame] | None:

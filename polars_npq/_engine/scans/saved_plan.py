@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import io
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import msgpack
@@ -19,7 +20,18 @@ Step: TypeAlias = dict[str, Any]
 
 # The header has the form's version and a hash of its schema.
 _HEADER_BYTES = 79
-_NO_DATAFRAMES = msgpack.packb([{"value": None, "version": 0}])
+_EMPTY_ENTRY = {"value": None, "version": 0}
+_NO_DATAFRAMES = msgpack.packb([_EMPTY_ENTRY])
+# The kind of scan whose rows are the paths of its files.
+_LISTING = {"ExpandedPaths": {"name": "path"}}
+_LISTING_OPTIONS = ("cloud_options", "glob", "expand_paths", "hidden_file_prefix")
+
+
+@dataclass(frozen=True)
+class NewInput:
+    """A step that is not in the plan's table, where another step expects a reference."""
+
+    step: Step
 
 
 class SavedPlan:
@@ -46,17 +58,24 @@ class SavedPlan:
         """Return all the steps of one kind. To edit one in place is to edit the plan."""
         return list(_maps_with_key(self._table, kind))
 
+    def expanded_paths(self, scan: Step) -> list[str]:
+        """Return the files that a scan's patterns and folders stand for now."""
+        fields = scan["Scan"]
+        # A listing refuses a scan's other options, so those are left at their defaults.
+        options = SavedPlan(pl.scan_lines("any")).root["Scan"]["unified_scan_args"]
+        for name in _LISTING_OPTIONS:
+            options[name] = fields["unified_scan_args"][name]
+        listing = {**fields, "unified_scan_args": options, "scan_type": _LISTING}
+        return self.load({"Scan": listing}).collect()["path"].to_list()
+
     def load(self, step: Step) -> pl.LazyFrame:
         """Return the query that ends with this step."""
-        if "Scan" in step:
-            # A scan refers to nothing else, so the rest need not be loaded.
-            table, dataframes = self._table[:1], _NO_DATAFRAMES
-        else:
-            table, dataframes = self._table, self._dataframes
+        table = self._table_for(step)
+        has_dataframes = any(_maps_with_key(table, "DataFrameScan"))
         sections = {
-            "root": msgpack.packb({"idx": len(table), "version": 1}),
-            "dataframes": dataframes,
-            "dsl_plans": msgpack.packb([*table, {"value": step, "version": 1}]),
+            "root": msgpack.packb({"idx": 1, "version": 1}),
+            "dataframes": self._dataframes if has_dataframes else _NO_DATAFRAMES,
+            "dsl_plans": msgpack.packb(table),
         }
         file = io.BytesIO()
         file.write(self._header + msgpack.Packer().pack_map_header(len(sections)))
@@ -65,6 +84,34 @@ class SavedPlan:
             file.write(section)
         file.seek(0)
         return pl.LazyFrame.deserialize(file)
+
+    def _table_for(self, last: Step) -> list[dict[str, Any]]:
+        """Return a table of this step and those beneath it, and of no others."""
+        steps = [last]
+        # By each step's id, its place in the new table, whose first entry stays empty.
+        places: dict[int, int] = {}
+
+        def reference_to(step: Step) -> dict[str, int]:
+            if id(step) not in places:
+                steps.append(step)
+                places[id(step)] = len(steps)
+            return {"idx": places[id(step)], "version": 1}
+
+        def renumbered(item: Any) -> Any:
+            if isinstance(item, NewInput):
+                return reference_to(item.step)
+            if isinstance(item, list):
+                return list(map(renumbered, item))
+            # A frame in memory refers to the plan's other table.
+            if not isinstance(item, dict) or "DataFrameScan" in item:
+                return item
+            if isinstance(item.get("idx"), int) and "version" in item:
+                return reference_to(self.step(item))
+            return {key: renumbered(value) for key, value in item.items()}
+
+        # The list grows as the steps' inputs are met.
+        entries = [{"value": renumbered(step), "version": 1} for step in steps]
+        return [_EMPTY_ENTRY, *entries]
 
 
 def replace_step(step: Step, other: Step) -> None:

@@ -7,7 +7,6 @@ reads windows and hands them over in small frames. Polars runs the rest as it st
 
 from __future__ import annotations
 
-import os
 from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
@@ -215,18 +214,10 @@ def _repeats_in_join(plan: SavedPlan, join: dict[str, Any]) -> float:
         return 1
     for side in ("right", "left"):
         table = plan.load(plan.step(join[f"input_{side}"]))
-        if _is_small(table):
+        if plans.is_small(table, _SMALL_TABLE_BYTES):
             keys = map(load_expression, join["condition"]["Equi"][f"{side}_on"])
             return _rows_per_key(table, list(keys))
     return 1
-
-
-def _is_small(table: pl.LazyFrame) -> bool:
-    files = plans.local_files(table)
-    in_memory = plans.bytes_in_memory(table)
-    if files is None or in_memory is None:
-        return False
-    return in_memory + sum(map(os.path.getsize, files)) <= _SMALL_TABLE_BYTES
 
 
 def _rows_per_key(table: pl.LazyFrame, keys: list[pl.Expr]) -> float:

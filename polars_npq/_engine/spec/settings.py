@@ -37,6 +37,8 @@ class Settings:
     memory_limit: int | None = None
     progress: bool = False
     executor: Executor | None = None
+    # The partitions are the files of a frame that the user gave whole.
+    split_by_file: bool = False
     batch_rows: int = BATCH_ROWS
     # A LazyFrame up to this size, and within the limit, is read once and kept.
     keep_bytes: int = 256 << 20
