@@ -123,20 +123,22 @@ def test_a_file_that_comes_after_the_call_is_not_read(scan, tmp_path):
     assert_same(result.collect(), wide().npq.estimate(MEAN, survey=SURVEY))
 
 
-@pytest.mark.parametrize("n_rows", [400, 9], ids=["readable", "unreadable"])
+@pytest.mark.parametrize("is_readable", [True, False])
 def test_a_file_rewritten_between_a_querys_windows_is_noticed(
-    scan, tmp_path, monkeypatch, n_rows
+    scan, tmp_path, monkeypatch, is_readable
 ):
     path, collected = tmp_path / "a.parquet", windows.collected
     # Uncompressed, the two versions have one layout, and polars sees nothing amiss.
     options = {"row_group_size": 100, "compression": "uncompressed"}
     wide().write_parquet(path, **options)
-    waiting = [wide(n_rows, seed=1)]
+    waiting = [wide(seed=1)]
 
     def then_rewrite(window):
         frame = collected(window)
         if waiting:
             waiting.pop().write_parquet(path, **options)
+            if not is_readable:
+                path.write_bytes(path.read_bytes()[:99])
         return frame
 
     monkeypatch.setattr(windows, "collected", then_rewrite)
