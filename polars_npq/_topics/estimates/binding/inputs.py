@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from polars_npq._ecdf.definitions import check_method
-from polars_npq._engine.spec.spec import Input, ListedBy, Support, aligned
+from polars_npq._engine.spec.spec import Input, ListedBy, Support, aligned, shown
 from polars_npq._topics.estimates.language.conditions import all_of, same
 from polars_npq._topics.estimates.language.formulas import (
     Categories,
@@ -75,6 +76,10 @@ class Binding:
         self._valued: set[str] = set()
         # What each label input reads.
         self._labelled: dict[str, pl.Expr] = {}
+        # The inputs by their columns' names. Only namesakes can read alike, so a battery
+        # of questions is spared comparing every pair.
+        self._inputs_named: defaultdict[str, list[str]] = defaultdict(list)
+        self._labels_named: defaultdict[str, list[str]] = defaultdict(list)
 
         every = [
             formula for imputations in formulas.values() for formula in imputations
@@ -121,18 +126,27 @@ class Binding:
                     self._add_label(argument, sample)
 
     def _add_label(self, argument: Randomized | Categories, y: pl.Expr) -> None:
-        alike = (name for name, other in self._labelled.items() if same(other, y))
-        name = next(alike, f"label{len(self._labelled)}")
+        namesakes = self._labels_named[shown(y)]
+        name = next((name for name in namesakes if same(self._labelled[name], y)), None)
+        if name is None:
+            name = f"label{len(self._labelled)}"
+            self._labelled[name] = y
+            namesakes.append(name)
         self.label[argument] = name
-        self._labelled[name] = y
 
     def _input_of(self, variable: VariableSpec) -> str:
         """Return the name of a variable's input, which is new if no other reads alike."""
         if variable not in self.column:
-            alike = (name for name, y in self.variables.items() if y.reads_as(variable))
-            name = next(alike, f"y{len(self.variables)}")
+            namesakes = self._inputs_named[shown(variable.y)]
+            alike = (
+                name for name in namesakes if self.variables[name].reads_as(variable)
+            )
+            name = next(alike, None)
+            if name is None:
+                name = f"y{len(self.variables)}"
+                self.variables[name] = variable
+                namesakes.append(name)
             self.column[variable] = name
-            self.variables.setdefault(name, variable)
         return self.column[variable]
 
     def inputs(self, where: pl.Expr | None) -> dict[str, Input]:
