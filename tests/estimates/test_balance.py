@@ -207,7 +207,10 @@ def test_each_variable_is_balanced_on_its_own_rows(df):
         for (label, statistic), rows in zip(report.items(), subsets, strict=True):
             want = call(rows, mode, {label: statistic}, weights="w")
             assert_same(got.filter(statistic=label), want)
-    means = call(holes, "pooled estimate", [Y.mean(), z.mean(), Y.mean() - z.mean()])
+    with pytest.warns(npq.NpqWarning, match="do not have the same rows"):
+        means = call(
+            holes, "pooled estimate", [Y.mean(), z.mean(), Y.mean() - z.mean()]
+        )
     of_y, of_z, gap = means["estimate"].to_numpy().reshape(3, 3).T
     np.testing.assert_allclose(gap, of_y - of_z)
 

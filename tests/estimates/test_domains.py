@@ -79,8 +79,12 @@ def test_the_total_of_no_values_warns(form):
 @pytest.mark.parametrize(
     "statistic", [Y.total(), 2 * Y.total(), Y.total() + npq.of("w").total()], ids=repr
 )
+@pytest.mark.filterwarnings("ignore:.*do not have the same rows")
 def test_only_the_group_with_no_values_warns(rng, statistic):
-    df = households(rng).with_columns(y=pl.when(INSIDE).then("y"))
+    df = households(rng).filter(
+        pl.col("y").is_not_null() & (INSIDE | (pl.col("g") == "b"))
+    )
+    df = df.with_columns(y=pl.when(INSIDE).then("y"))
     with pytest.warns(npq.NpqWarning, match="has no value.*g='b'"):
         got = df.npq.estimate(
             {"it": statistic}, survey=npq.Survey("w"), by="g", details="all"

@@ -204,7 +204,8 @@ def test_a_computed_threshold_meets_the_value_that_it_means():
 def test_each_variable_loses_only_its_own_rows(rng):
     df = households(rng)
     wanted = {"y": Y.mean(), "x": X.mean(), "both": Y.mean() - X.mean()}
-    got = df.npq.estimate(wanted, weights="w", details=True)
+    with pytest.warns(npq.NpqWarning, match="for 'both', .* not have the same rows"):
+        got = df.npq.estimate(wanted, weights="w", details=True)
     y, x = pl.col("y").is_not_null(), pl.col("x").is_not_nan()
     for row, used in zip(got.iter_rows(named=True), (y, x, y | x), strict=True):
         w = df.filter(used)["w"].to_numpy()

@@ -100,7 +100,8 @@ def test_a_result_that_was_sorted_keeps_its_order():
 @pytest.mark.parametrize("from_a_file", [False, True])
 def test_margins_null_keys_and_values_that_read_like_them_are_apart(from_a_file):
     df = pl.DataFrame({"g": ["All", "missing", None, "all"] * 30, "y": range(120)})
-    got = df.npq.estimate({"m": npq.of("y").mean()}, by="g", margins=True)
+    with pytest.warns(npq.NpqWarning, match="differ only in case"):
+        got = df.npq.estimate({"m": npq.of("y").mean()}, by="g", margins=True)
     if from_a_file:
         got = pl.read_csv(io.StringIO(got.write_csv()))
     assert npq.table(got, on="statistic", cell="{n}").rows() == [

@@ -14,6 +14,7 @@ from typing import TypeAlias
 import numpy as np
 import polars as pl
 
+from polars_npq._arrays.nulls import NULL
 from polars_npq._base.threads import in_slices
 from polars_npq._base.types import Array
 from polars_npq._engine.frames.keys import Dictionary
@@ -233,14 +234,21 @@ def _batch_of(
     Polars drops rows several times faster than numpy.
     """
     if keep is None or keep.all():
-        arrays = {array.key: _as_array(column[span]) for array, column in columns}
+        arrays = {array.key: _read(array, column[span]) for array, column in columns}
         return Batch(arrays, group[span])
     arrays = {
-        array.key: _as_array(column[span].filter(keep)) for array, column in columns
+        array.key: _read(array, column[span].filter(keep)) for array, column in columns
     }
     if is_one_group(group):
         return Batch(arrays, one_group(int(keep.sum())))
     return Batch(arrays, pl.Series(group[span]).filter(keep).to_numpy())
+
+
+def _read(array: InputArray, column: pl.Series) -> Array:
+    """Do `_as_array`, but let a variable's nulls be told from its NaNs."""
+    if array.kind == "sparse_ordered" and column.has_nulls():
+        column = column.cast(pl.Float64).fill_null(NULL)
+    return _as_array(column)
 
 
 def _as_array(column: pl.Series) -> Array:

@@ -16,6 +16,7 @@ from polars_npq._ecdf.definitions import QuantileMethod
 from polars_npq._ecdf.thresholds import Thresholds
 from polars_npq._inference.variance.pools import Pools
 from polars_npq._inference.variance.scores import Scores, Values
+from polars_npq._rows.pending import Pending
 from polars_npq._rows.rows import WEIGHT, Batch, Fold, Rows, in_one_pass
 from polars_npq._topics.estimates.statistics.ranks import Along, Ranks
 from polars_npq._topics.estimates.statistics.selection import (
@@ -59,6 +60,8 @@ class Data:
         self._ranks = Ranks(rows)
         self._selection = Selection(rows)
         self._derived_numbers = itertools.count()
+        # The folds that wait to go `alongside`, each with a place for its summary.
+        self._waiting: list[tuple[Fold[Any], list[Any]]] = []
 
     @property
     def rows(self) -> Rows:
@@ -81,6 +84,21 @@ class Data:
             fold = _in_pools(fold, self.pools(y))
         summary: S = await ask(self._fold_all, fold)
         return summary
+
+    def alongside(self, fold: Fold[S]) -> Pending[S]:
+        """Return a summary that the next pass of `fold` makes too.
+
+        It gets a pass of its own only if it is needed before there has been one.
+        """
+        summary: list[S] = []
+        self._waiting.append((fold, summary))
+
+        def made() -> S:
+            if not summary:
+                self._fold_all([])
+            return summary[0]
+
+        return Pending(made)
 
     async def anywhere(self, y: Variate, test: Term) -> Array:
         """Say, by group, if any row passes a test."""
@@ -195,7 +213,14 @@ class Data:
         return names
 
     def _fold_all(self, folds: Sequence[Fold[Any]]) -> list[Any]:
-        return self.rows.fold(in_one_pass(folds))
+        waiting = self._waiting
+        self._waiting = []
+        summaries = self.rows.fold(
+            in_one_pass([*folds, *(fold for fold, _ in waiting)])
+        )
+        for (_, place), summary in zip(waiting, summaries[len(folds) :], strict=True):
+            place.append(summary)
+        return summaries[: len(folds)]
 
 
 def _in_pools(fold: Fold[S], pools: Pools) -> Fold[S]:

@@ -22,6 +22,7 @@ from polars_npq._topics.estimates.tables.lines import Line
 from polars_npq._topics.estimates.tables.originals import of_columns
 from polars_npq._topics.estimates.tables.request import Method
 from polars_npq._topics.estimates.tables.stacked import IMPUTATION, Stacked
+from polars_npq._topics.estimates.tables.unequal_rows import UnequalRows
 
 
 class LineResult(NamedTuple):
@@ -134,6 +135,7 @@ def _of_nodes(
         balanced = Balanced(groups, lines, method.balance, contrast)
         data = balanced.data
         lines = balanced.lines
+    unequal_rows = UnequalRows(data, (node for line in lines for node in line.nodes))
     results: dict[Node, LineResult] = {}
     for places in places_of(id(method.design_of(line)) for line in lines).values():
         alike = [lines[place] for place in places]
@@ -154,7 +156,10 @@ def _of_nodes(
         else:
             outcomes = run(balanced.outcomes(nodes, tasks, fits, method.interval))
         for node, outcome in zip(nodes, outcomes, strict=True):
-            results[node] = LineResult(outcome, fits.size(node))
+            caveats = unequal_rows.caveats(node, fits) | outcome.caveats
+            results[node] = LineResult(
+                outcome._replace(caveats=caveats), fits.size(node)
+            )
     return [[results[node] for node in line.nodes] for line in lines]
 
 

@@ -1,0 +1,103 @@
+"""The warning for a Statistic whose Variables have lost different rows.
+
+Each Variable loses only its own missing rows. So E[xy] − E[x]·E[y] is no covariance if y
+has gaps. Variables under different conditions are meant to differ, and are not compared.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from polars_npq._arrays.nulls import is_true_nan
+from polars_npq._base.types import Array
+from polars_npq._rows.caveats import Caveats
+from polars_npq._rows.rows import Batch, Fold
+from polars_npq._topics.estimates.fitting import Fits
+from polars_npq._topics.estimates.statistics.data import Data
+from polars_npq._topics.estimates.statistics.nodes import Node
+
+_BY_NULLS = (
+    "its Variables do not have the same rows, because of nulls in {columns}, and each is "
+    "worked out on its own; to use the rows that have them all, pass where= with "
+    "is_not_null() of each column. If the difference is meant, say so with "
+    ".where(pl.col(...).is_not_null()) on one of the Variables"
+)
+_BY_NAN = (
+    "its Variables do not have the same rows, because of NaN in {columns}, which leaves a "
+    "row out of that Variable alone; a logarithm gives it for a negative number, and so "
+    "does 0 times the logarithm of 0. Leave such rows out of all with where=, or give "
+    "them a value with fill_nan"
+)
+
+
+class UnequalRows:
+    """Looks at the rows of some statistics' variables, in a pass that fitting makes anyway."""
+
+    def __init__(self, data: Data, nodes: Iterable[Node]) -> None:
+        self._names = data.rows.context.names
+        self._sets_of = {node: _under_the_same_conditions(node) for node in nodes}
+        distinct = {columns for sets in self._sets_of.values() for columns in sets}
+        self._gaps = {
+            columns: data.alongside(_gaps_fold(columns, data.n_groups))
+            for columns in distinct
+        }
+
+    def caveats(self, node: Node, fits: Fits) -> Caveats:
+        """Return a statistic's caveats by case."""
+        caveats = Caveats()
+        if not self._sets_of[node] or _have_all_its_rows(node, fits):
+            return caveats
+        for columns in self._sets_of[node]:
+            gaps = self._gaps[columns].result()
+            for text, by_column in zip((_BY_NULLS, _BY_NAN), gaps, strict=True):
+                by_case = np.any([by_column[:, side] for side in fits.sides], axis=0)
+                if by_case.any():
+                    lacking = np.array(columns)[by_case.any(axis=1)]
+                    caveats.add(
+                        text.format(columns=self._listed(lacking)), by_case.any(axis=0)
+                    )
+        return caveats
+
+    def _listed(self, columns: Iterable[str]) -> str:
+        names = dict.fromkeys(self._names[column] for column in columns)
+        return " and ".join(f'"{name}"' for name in names)
+
+
+def _under_the_same_conditions(node: Node) -> list[tuple[str, ...]]:
+    """Return each set of a statistic's columns that should have the same rows."""
+    by_conditions: dict[int, set[str]] = {}
+    for leaf in node.leaves():
+        for y in leaf.variables:
+            by_conditions.setdefault(y.where, set()).add(y.column)
+    return [tuple(sorted(alike)) for alike in by_conditions.values() if len(alike) > 1]
+
+
+def _have_all_its_rows(node: Node, fits: Fits) -> bool:
+    """Say if the parts' own sizes show that their rows are the same. That can save a pass."""
+    part_of = {part.node: part for part in fits.estimators}
+    n = fits.size(node).n
+    return all(
+        leaf in part_of
+        and leaf.y.over is None
+        and np.array_equal(fits.table.errors(part_of[leaf]).n[:, 0], n)
+        for leaf in node.leaves()
+    )
+
+
+def _gaps_fold(columns: Sequence[str], n_groups: int) -> Fold[Array]:
+    """Return the fold of a (2, columns, groups) mask, for nulls and then for NaN.
+
+    It says where a column lacks a value in a row in which another has one.
+    """
+
+    def add(gaps: Array, batch: Batch) -> None:
+        missing = [np.isnan(batch[column]) for column in columns]
+        has_any = ~np.logical_and.reduce(missing)
+        for place, column in enumerate(columns):
+            rows = np.flatnonzero(missing[place] & has_any)
+            kind = is_true_nan(batch[column][rows]).astype(np.intp)
+            gaps[kind, place, batch.group[rows]] = True
+
+    return Fold(lambda: np.zeros((2, len(columns), n_groups), dtype=bool), add)
