@@ -43,6 +43,7 @@ CALLS = {
 OF_STATISTICS = {
     "estimate": {"weights": "w"},
     "compare": {"sample": "s", "weights": "w"},
+    "equality_test": {"sample": "s", "weights": "w"},
 }
 EVERY_CALL = CALLS | OF_STATISTICS
 ORDER_ONLY = {m for m in CALLS if m.startswith(("quantile", "fractile"))} - {

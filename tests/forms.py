@@ -116,7 +116,8 @@ def assert_same(got, expected, tolerance=1e-9):
 
 def in_every_form(df, method, /, *args, tolerance=1e-9, **kwargs):
     """Check that all forms of a call agree, and return the result."""
-    forms = FRAME_FORMS if {"survey", "where"} & kwargs.keys() else FORMS
+    frames_only = method == "equality_test" or {"survey", "where"} & kwargs.keys()
+    forms = FRAME_FORMS if frames_only else FORMS
     first, *others = forms.items()
     result = first[1](df, method, *args, **kwargs)
     for name, form in others:

@@ -259,6 +259,8 @@ def too_little_memory_gives_the_answer_or_a_memory_error(call):
 @pytest.mark.parametrize("check", CASES, ids=lambda function: function.__name__)
 @pytest.mark.parametrize("method", EVERY_CALL)
 def test_data_as_people_bring_it(method, check):
-    forms = ["lazy", "streamed"] + ["expression"] * (method != "fractile_predict")
+    forms = ["lazy", "streamed"] + ["expression"] * (
+        method not in ("fractile_predict", "equality_test")
+    )
     for form in forms:
         check(Call(method, form))

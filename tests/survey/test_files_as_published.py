@@ -192,7 +192,11 @@ def test_rows_without_weight_need_no_place_in_the_design(method, form):
 @every_method
 def test_infinite_degrees_of_freedom_are_the_limit_of_many(method):
     normal, many = (replace(CLUSTERED, df=df) for df in (float("inf"), 1e12))
-    assert_alike(method, clustered(), normal, clustered(), many)
+    got, want = (call(method, clustered(), survey) for survey in (normal, many))
+    if method == "equality_test":
+        assert got.drop_in_place("df2").is_infinite().all()
+        want = want.drop("df2")
+    assert_same(got, want, 1e-7)
 
 
 def test_infinite_degrees_of_freedom_give_normal_limits():

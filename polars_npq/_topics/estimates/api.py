@@ -1,4 +1,4 @@
-"""`estimate` and `compare`, as frame methods and as expressions."""
+"""`estimate` and `compare`, as frame methods and as expressions, and `equality_test`."""
 
 from __future__ import annotations
 
@@ -30,6 +30,7 @@ from polars_npq._topics.estimates.binding.selectors import (
     with_selected,
 )
 from polars_npq._topics.estimates.combining import IntervalKind
+from polars_npq._topics.estimates.equality.evidence import EqualityMethod
 from polars_npq._topics.estimates.language.statistic import Statistics
 
 # The Statistics name their own columns, so these methods are called on none.
@@ -363,6 +364,7 @@ class EstimateFrame(FrameBase[FrameT]):
         --------
         of : Write the Statistics.
         estimate : The Statistics themselves, with their own intervals.
+        equality_test : One p-value for all the samples, or for a whole curve.
         plot.estimates : Draw the table.
         tilt_quantiles : Quantiles of small samples that borrow strength from each other.
 
@@ -401,6 +403,91 @@ class EstimateFrame(FrameBase[FrameT]):
         spec_of = partial(
             specs.compare, sample=sample, reference=reference, ratio=ratio
         )
+        return self._table(arguments, spec_of, margins)
+
+    def equality_test(
+        self,
+        statistics: Statistics,
+        sample: Column,
+        *,
+        method: EqualityMethod = "adjusted",
+        weights: Column | None = None,
+        survey: Survey | None = None,
+        where: Column | None = None,
+        by: Columns | None = None,
+        counts: Column | None = None,
+        details: Details = False,
+        margins: bool = False,
+        imputation: Column | None = None,
+    ) -> FrameT:
+        """Test that a statistic, or a whole curve, is the same in all the samples.
+
+        With `proportions()` this is the chi-squared test of association in a two-way
+        table, and with a mean it is an analysis of variance. Rao and Scott's second-order
+        correction allows for weights, clusters and strata.
+
+        Parameters
+        ----------
+        statistics
+            One or more Statistics, as in `estimate`. A curve is one hypothesis. Totals
+            and counts, which grow with the weights, are refused, and so is `over`. The
+            samples times the points of a curve may be at most 2,000.
+        sample
+            The column whose labels make the samples. One without values is left out.
+        method
+            `"rao_scott"` gives the default of R's `svychisq`, and takes only
+            `proportions()`. It rejects too often where the samples are sets of whole
+            clusters, which `"adjusted"` allows for.
+        weights, survey, where, by, counts, margins, imputation
+            As in `estimate`. Without a design, the rows of a group are one sample of
+            independent rows.
+        details
+            Add `weight` and `n_effective`, as in `estimate`. With `"all"`, also add
+            `design_df`; `deff`, the mean of the generalised design effects; and `warning`.
+
+        Returns
+        -------
+        DataFrame or LazyFrame
+            A row for each group and statistic: the `by` columns; `statistic`; the test
+            statistic `f`, with its degrees of freedom `df1` and `df2`; `pvalue`; and `n`,
+            the rows used. A test that cannot be made is null, with a warning.
+
+        See Also
+        --------
+        of : Write the Statistics.
+        compare : How large the differences are. Near the 5% line its interval and this
+            test can disagree.
+        table : Set the p-values beside the estimates.
+
+        Examples
+        --------
+        >>> people = npq.datasets.simulated_survey(2000)
+        >>> design = npq.Survey("weight", strata="stratum", cluster="cluster")
+        >>> income = npq.of("income")
+        >>> report = {"median": income.median(), "bands": income.cdf([20_000, 50_000])}
+        >>> tests = people.npq.equality_test(report, "region", survey=design)
+        >>> tests.with_columns(pl.col(pl.Float64).round(3))
+        shape: (2, 6)
+        ┌───────────┬───────┬───────┬─────────┬────────┬──────┐
+        │ statistic ┆ f     ┆ df1   ┆ df2     ┆ pvalue ┆ n    │
+        │ ---       ┆ ---   ┆ ---   ┆ ---     ┆ ---    ┆ ---  │
+        │ str       ┆ f64   ┆ f64   ┆ f64     ┆ f64    ┆ i64  │
+        ╞═══════════╪═══════╪═══════╪═════════╪════════╪══════╡
+        │ median    ┆ 3.848 ┆ 2.069 ┆ 148.957 ┆ 0.022  ┆ 1910 │
+        │ bands     ┆ 8.401 ┆ 4.486 ┆ 322.971 ┆ 0.0    ┆ 1910 │
+        └───────────┴───────┴───────┴─────────┴────────┴──────┘
+        """
+        arguments = Arguments(
+            statistics=statistics,
+            weights=weights,
+            counts=counts,
+            details=details,
+            imputation=imputation,
+            survey=survey,
+            where=where,
+            by=by,
+        )
+        spec_of = partial(specs.equality_test, sample=sample, method=method)
         return self._table(arguments, spec_of, margins)
 
     def _table(

@@ -32,6 +32,9 @@ from polars_npq._topics.estimates.binding.sampling import Sampling
 from polars_npq._topics.estimates.binding.selectors import Selected
 from polars_npq._topics.estimates.binding.stacking import Stacking
 from polars_npq._topics.estimates.combining import IntervalKind
+from polars_npq._topics.estimates.equality import specs as equality
+from polars_npq._topics.estimates.equality.evidence import EqualityMethod
+from polars_npq._topics.estimates.equality.kernel import equality_table
 from polars_npq._topics.estimates.language.statistic import Statistic
 from polars_npq._topics.estimates.tables.kernels import comparison_table, estimate_table
 from polars_npq._topics.estimates.tables.lines import Line, decomposed
@@ -83,10 +86,28 @@ def compare(
     return Spec("compare", inputs, recipe)
 
 
+def equality_test(
+    arguments: Arguments, selected: Selected, sample: Column, method: EqualityMethod
+) -> Spec:
+    checks.choice("method", method, EqualityMethod)
+    equality.refuse_over(arguments)
+    call = _Call(arguments, selected, column("sample", sample))
+
+    def recipe(dtypes: Dtypes) -> Recipe:
+        typed = call.typed(dtypes)
+        equality.check_testable(typed.bound.examples(), method)
+        fields = equality.result_fields(typed.line_fields, arguments.details)
+        kernel = partial(equality_table, request=typed.request, method=method)
+        return Recipe("table", fields, kernel)
+
+    return Spec("equality_test", call.inputs, recipe)
+
+
 class _TypedCall(NamedTuple):
     """A call whose inputs' dtypes are known."""
 
     request: Request
+    bound: BoundFormulas
     # That of the estimates and their limits.
     dtype: pl.DataType
     # The fields that say which line a row is, and those from `estimate` on.
@@ -188,7 +209,7 @@ class _Call:
             "n": COUNT,
             **self._details,
         }
-        return _TypedCall(request, dtype, line_fields, estimate_fields)
+        return _TypedCall(request, bound, dtype, line_fields, estimate_fields)
 
     def _check_overs(self, dtypes: Dtypes) -> None:
         """Refuse an `over` that names something by which the rows are not divided."""

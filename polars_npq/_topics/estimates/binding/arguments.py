@@ -34,10 +34,10 @@ class Arguments:
     statistics: Statistics
     weights: Column | None
     counts: Column | None
-    confidence: float
-    simultaneous: bool
+    confidence: float = 0.95
+    simultaneous: bool = False
     details: Details
-    interval: IntervalKind
+    interval: IntervalKind = "adjusted"
     imputation: Column | None
     survey: Survey | None = None
     where: Column | None = None

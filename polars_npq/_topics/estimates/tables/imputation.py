@@ -40,7 +40,7 @@ def pooled(
     total = within + between
     # Rubin's λ.
     due_to_imputing = np.nan_to_num(between / total)
-    df = _barnard_rubin(imputed.df.mean(axis=0), due_to_imputing, m)
+    df = barnard_rubin(imputed.df.mean(axis=0), due_to_imputing, m)
     missing_information = due_to_imputing + (1 - due_to_imputing) * 2 / (df + 3)
 
     imputed_t = student_critical(confidence, imputed.df)
@@ -76,7 +76,7 @@ def _stacked(outcomes: Sequence[Outcome]) -> Outcome:
     return Outcome._make([*map(np.array, arrays), Caveats.union(caveats)])
 
 
-def _barnard_rubin(complete_df: Array, due_to_imputing: Array, m: int) -> Array:
+def barnard_rubin(complete_df: Array, due_to_imputing: Array, m: int) -> Array:
     """Return the pooled degrees of freedom, from those that complete data would have."""
     shrinkage = np.where(
         np.isinf(complete_df), 1, (complete_df + 1) / (complete_df + 3)

@@ -1,0 +1,1 @@
+"""The test that statistics are equal in several samples."""
