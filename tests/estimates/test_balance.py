@@ -425,3 +425,17 @@ def test_floats_that_look_like_codes_are_warned_of(df):
     ):
         coded.npq.compare(Y.mean(), "s", balance="stratum")
     coded.npq.compare(Y.mean(), "s", balance=c("stratum").cast(pl.Float64))
+
+
+def test_few_clusters_warn_no_more_of_what_is_explained_than_of_the_whole_gap(df):
+    design = npq.Survey("w", cluster=c("cluster") % 5)
+    with quietly():
+        got = call(
+            df,
+            "decompose",
+            [Y.mean(), Y.median() / Y.mean()],
+            survey=design,
+            details="all",
+        )
+    rough = got["warning"].str.contains("parts move together").fill_null(False)
+    assert rough.to_list() == ([False] * 3 + [True] * 3) * 2

@@ -29,7 +29,7 @@ IntervalKind: TypeAlias = Literal["adjusted", "wald", "korn_graubard"]
 # With fewer degrees of freedom, simulated contrasts of one sample cover only about 90%. The
 # settings are in benchmarks/trust_cases/few_clusters.py.
 _LEAST_JOINT_DF = 6
-_ROUGH = (
+ROUGH = (
     "the clusters are too few or too unequal to show how the statistic's parts move "
     "together, so the interval may be too short; widen the domain"
 )
@@ -215,7 +215,7 @@ async def _caveats(
         _OPEN: lacks_limit & ~at_zero & parts_have_limits & (chosen.df > 0),
         NO_ERROR: lacks_limit & (chosen.df <= 0) & has_df,
         limits.NO_SPREAD: collapsed,
-        _ROUGH: _correlations_are_rough(fits, statistic) & ~(lacks_limit | null),
+        ROUGH: _correlations_are_rough(fits, statistic) & ~(lacks_limit | null),
     }
     of_parts = await _caveats_of_parts(fits, statistic, adjusted, lacks_limit)
     return of_parts | _caveats_of_functions(adjusted.evaluated) | of_whole

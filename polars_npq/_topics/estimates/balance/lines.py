@@ -26,7 +26,7 @@ from polars_npq._topics.estimates.balance.tilts import (
     warnings_of_codes,
     with_ratios,
 )
-from polars_npq._topics.estimates.combining import IntervalKind, Outcome
+from polars_npq._topics.estimates.combining import ROUGH, IntervalKind, Outcome
 from polars_npq._topics.estimates.fitting import Fits
 from polars_npq._topics.estimates.statistics.data import Data
 from polars_npq._topics.estimates.statistics.leaves import Count, Mean, Total
@@ -84,7 +84,6 @@ class Balanced:
         contrast: Symbol | None,
     ) -> None:
         rows = _with_weights(groups.rows)
-        self._sides = groups.sides
         self._contrast = contrast
         leaves = (leaf for line in lines for n in line.nodes for leaf in n.leaves())
         variates = [y for leaf in leaves for y in leaf.variables]
@@ -153,8 +152,13 @@ class Balanced:
         # What is explained lies between the sample's own value and its tilted one.
         for node in self._explained:
             plain, tilted = (outcomes[operand] for operand in node.operands)
-            outcomes[node] = outcomes[node]._replace(
-                value=plain.value, reference_value=tilted.value
+            outcome = outcomes[node]
+            # Those two stand as the sides of a comparison do, and not as parts of one side.
+            rough = plain.caveats[ROUGH] & ~np.isnan(outcome.estimate)
+            outcomes[node] = outcome._replace(
+                value=plain.value,
+                reference_value=tilted.value,
+                caveats=Caveats({**outcome.caveats, ROUGH: rough}),
             )
         return list(outcomes.values())
 
