@@ -1,8 +1,9 @@
-"""Results with the columns `part` and `variable`, put together from plain results."""
+"""Results with the columns `part` and `variable`."""
 
 import polars as pl
 
 import polars_npq as npq
+from tests.forms import quietly
 
 PARTS = ["total", "explained", "unexplained"]
 
@@ -18,13 +19,11 @@ def stacked(results, column, offset):
 
 
 def decomposed(df, report, y, sample, **arguments):
-    """Return the shape of a decomposition, in which 70% of every gap is explained."""
-    shares = dict(zip(PARTS, [1, 0.7, 0.3], strict=True))
-    results = {
-        part: df.npq.compare(report(npq.of(share * pl.col(y))), sample, **arguments)
-        for part, share in shares.items()
-    }
-    return stacked(results, "part", 1)
+    """Return the decomposition of some gaps, by the column `answer`."""
+    with quietly():
+        return df.npq.compare(
+            report(npq.of(y)), sample, balance="answer", decompose=True, **arguments
+        )
 
 
 def of_variables(results):

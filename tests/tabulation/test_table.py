@@ -156,7 +156,7 @@ def test_points_and_categories_are_rows_in_their_own_order():
 def test_variables_and_parts_are_keys_and_each_variable_has_its_own_digits():
     def gap(y):
         return decomposed(
-            PEOPLE, lambda v: {"m": v.median()}, y, "arm", by="region", margins=True
+            PEOPLE, lambda v: {"m": v.mean()}, y, "arm", by="region", margins=True
         )
 
     table = npq.table(of_variables({y: gap(y) for y in ("food", "age")}), on="part")
