@@ -90,7 +90,7 @@ def gaps(setting, df, population, pairs, sample, reference, mix, **options):
     call = partial(df.npq.compare, statistics_of(pairs), sample, **options)
     table, _ = watched(lambda: call(by="trial", details="all"))
     table = table.with_columns(statistic=pl.format("{} in {}", "statistic", "sample"))
-    for part in ["gaps"] if pooled else PARTS[1:]:
+    for part in ["pooled target"] if pooled else PARTS[1:]:
         wanted = {
             f"{name} in {label}": plain - even
             if part == "explained"
@@ -141,6 +141,9 @@ def schools(rng, trials, population):
     df = df.with_columns(trial=np.arange(trials).repeat(400))
     setting = "`apipop`, 400 schools, poor or not, on `api99`: poor overlap"
     yield from gaps(setting, df, population, pairs, "poor", "other", ["api99"])
+    yield from gaps(
+        setting, df, population, pairs, "poor", "other", ["api99"], target="pooled"
+    )
 
 
 def nhanes(rng, trials, population):

@@ -118,3 +118,23 @@ def test_errors_agree_with_a_bootstrap_that_refits_the_weights(rng):
     got = df.npq.compare(report, "late", weights="w", balance=["a", "b"])
     np.testing.assert_allclose(got["estimate"], unexplained(w), atol=1e-7)
     np.testing.assert_allclose(got["se"], np.std(draws, axis=0), rtol=0.15)
+
+
+@pytest.mark.filterwarnings("ignore:.*a few rows")
+def test_the_intervals_of_a_decomposition_cover(rng):
+    trials, n = 600, 300
+    late = np.tile(np.arange(n) % 2, trials)
+    x = rng.normal(0.5 * late)
+    y = x + 0.3 * late + rng.normal(size=trials * n)
+    df = pl.DataFrame(
+        {"trial": np.arange(trials).repeat(n), "late": late, "x": x, "y": y}
+    )
+    report = [npq.of("y").mean(), npq.of("y").median()]
+    got = df.npq.compare(report, "late", by="trial", balance="x", decompose=True)
+    # A normal x is tilted to a normal x, so the medians move as the means do.
+    truth = c("part").replace_strict(
+        {"total": 0.8, "explained": 0.5, "unexplained": 0.3}
+    )
+    covers = truth.is_between("lower", "upper").mean()
+    coverage = got.group_by("statistic", "part").agg(covers=covers)["covers"]
+    assert 0.925 < coverage.min() <= coverage.max() < 0.985
