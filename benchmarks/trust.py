@@ -10,7 +10,7 @@ from collections import defaultdict
 
 import trust_cases
 from harness import heading, row
-from trust_cases import KINDS, Case, Figures
+from trust_cases import KINDS, Case, Figures, Rejections
 
 LEAST_COVERAGE, MOST_SIZE, MOST_SILENT = 0.92, 0.075, 0.08
 FIGURES = "coverage", "silent misses", "null", "warned", "width"
@@ -55,6 +55,26 @@ def print_figures(found, every_setting):
             last = setting
 
 
+def size_and_power(cell):
+    warning = " W" * (cell.warned > 0.5)
+    return f"{marked(cell.size, cell.size <= MOST_SIZE)}{warning} ({cell.power:.0%})"
+
+
+def print_rejections(cells, every_setting):
+    tables = defaultdict(lambda: defaultdict(dict))
+    for cell in cells:
+        tables[cell.title][cell.setting][cell.statistic] = size_and_power(cell)
+    for title, rows in tables.items():
+        statistics = list({name: None for texts in rows.values() for name in texts})
+        heading(f"{title}: size (power)", "sample", *statistics)
+        for setting, texts in rows.items():
+            row(setting, *(texts.get(name, "") for name in statistics))
+    if every_setting and cells:
+        heading("The settings of those tests", "sample", *Rejections._fields[2:])
+        for _, setting, statistic, *rates in cells:
+            row(setting, statistic, *(f"{rate:.1%}" for rate in rates))
+
+
 def print_cases(cases, every_setting):
     for title, is_test in (("Coverage of intervals", False), ("Size of tests", True)):
         if not (some := [case for case in cases if case.is_test == is_test]):
@@ -88,6 +108,8 @@ def main():
     print_figures(of_figures, every_setting=False)
     if options.settings:
         print_figures([each for each in of_figures if each.detail], every_setting=True)
+    of_tests = [cell for cell in found if isinstance(cell, Rejections)]
+    print_rejections(of_tests, options.settings)
     print_cases([each for each in found if isinstance(each, Case)], options.settings)
 
 

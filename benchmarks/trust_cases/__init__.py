@@ -1,7 +1,7 @@
 """What the simulations of `trust.py` share.
 
-Each module here has `cases(trials)`, which yields a `Case` or `Figures` for each of its
-settings. A null limit leaves its side of an interval open. For a row of `Figures`:
+Each module here has `cases(trials)`, which yields a `Case`, `Figures` or `Rejections` for
+each of its settings. A null limit leaves its side of an interval open. For a row of `Figures`:
 
     df = stacked(y=rng.lognormal(size=(trials, 50)))
     mean = partial(df.npq.estimate, {"mean": npq.of("y").mean()})
@@ -61,6 +61,22 @@ class Figures(NamedTuple):
     width: float
     # What sets the row apart from those that it shows with.
     detail: str = ""
+
+
+class Rejections(NamedTuple):
+    """A cell of the table `title`, for a test at 5%."""
+
+    title: str
+    setting: str
+    statistic: str
+    # Shares of the samples in which the hypothesis is true: those that reject it, that do
+    # so with no warning, that have a null test, and that have a warning.
+    size: float
+    silent: float
+    null: float
+    warned: float
+    # The share that reject it where it is false.
+    power: float
 
 
 def figures(title, setting, call, truths, shown_as=""):
