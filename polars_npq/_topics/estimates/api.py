@@ -51,6 +51,7 @@ def estimate(
     interval: IntervalKind = "adjusted",
     imputation: Column | None = None,
     balance: BalanceArgument | None = None,
+    planned_n: int | None = None,
 ) -> pl.Expr:
     """Return Statistics with confidence intervals, as an expression named "estimate".
 
@@ -79,6 +80,7 @@ def estimate(
         details=details,
         interval=interval,
         imputation=imputation,
+        planned_n=planned_n,
         balancing=Balancing.of_estimate(balance),
     )
     if arguments.pools_target:
@@ -107,6 +109,7 @@ def compare(
     balance: BalanceArgument | None = None,
     target: TargetArgument = "reference",
     decompose: bool = False,
+    planned_n: int | None = None,
 ) -> pl.Expr:
     """Return each sample's Statistics less a reference's, as an expression named "compare".
 
@@ -135,6 +138,7 @@ def compare(
         details=details,
         interval=interval,
         imputation=imputation,
+        planned_n=planned_n,
         balancing=Balancing.of_compare(balance, target, decompose),
     )
     spec_of = partial(specs.compare, sample=sample, reference=reference, ratio=ratio)
@@ -194,6 +198,7 @@ class EstimateFrame(FrameBase[FrameT]):
         interval: IntervalKind = "adjusted",
         imputation: Column | None = None,
         balance: BalanceArgument | None = None,
+        planned_n: int | None = None,
     ) -> FrameT:
         """Return any statistics of the population, with confidence intervals.
 
@@ -242,6 +247,13 @@ class EstimateFrame(FrameBase[FrameT]):
             value, and a row with a null in these columns is left out. A group that cannot
             be balanced gets nulls. There may be 1,000 categories and numbers in a dict,
             and 200 in a list.
+        planned_n
+            For rows that are still coming in: the `n` that a row of the result should have
+            at the end. The limits then hold at every look at once, so you may call this as
+            often as you like on the rows so far, and stop or go on for any reason. They are
+            about 1.6 times as wide as usual from a fifth of the plan on, and null in its
+            first 0.6%. Keep the same number for all the looks. It needs the default
+            `interval`.
 
         Returns
         -------
@@ -283,6 +295,7 @@ class EstimateFrame(FrameBase[FrameT]):
             details=details,
             interval=interval,
             imputation=imputation,
+            planned_n=planned_n,
             survey=survey,
             where=where,
             by=by,
@@ -318,6 +331,7 @@ class EstimateFrame(FrameBase[FrameT]):
         balance: BalanceArgument | None = None,
         target: TargetArgument = "reference",
         decompose: bool = False,
+        planned_n: int | None = None,
     ) -> FrameT:
         """Return each sample's statistics less those of a reference, with intervals.
 
@@ -352,6 +366,10 @@ class EstimateFrame(FrameBase[FrameT]):
             `"total"` is the sample less the reference; `"explained"` is the sample less
             its reweighted self; and `"unexplained"` is that less the reference. With
             `ratio` the last two multiply to the first.
+        planned_n
+            As in `estimate`; it counts the rows of a sample and its reference together. An
+            experiment may then stop as soon as the limits leave out 0. If users were
+            randomized and may return, pass `survey=npq.Survey(cluster="user")` too.
 
         Returns
         -------
@@ -395,6 +413,7 @@ class EstimateFrame(FrameBase[FrameT]):
             details=details,
             interval=interval,
             imputation=imputation,
+            planned_n=planned_n,
             survey=survey,
             where=where,
             by=by,

@@ -36,6 +36,7 @@ from polars_npq._topics.estimates.equality import specs as equality
 from polars_npq._topics.estimates.equality.evidence import EqualityMethod
 from polars_npq._topics.estimates.equality.kernel import equality_table
 from polars_npq._topics.estimates.language.statistic import Statistic
+from polars_npq._topics.estimates.looks import Monitoring
 from polars_npq._topics.estimates.tables.kernels import comparison_table, estimate_table
 from polars_npq._topics.estimates.tables.lines import Line, decomposed
 from polars_npq._topics.estimates.tables.request import Method, Request
@@ -103,6 +104,17 @@ def equality_test(
     return Spec("equality_test", call.inputs, recipe)
 
 
+def _checked_plan(arguments: Arguments) -> int | None:
+    if arguments.planned_n is None:
+        return None
+    if arguments.interval != "adjusted":
+        raise ValueError(
+            "planned_n needs the default interval, since conventional limits raise false "
+            f"alarms at early looks; got interval={arguments.interval!r}"
+        )
+    return checks.integer("planned_n", arguments.planned_n)
+
+
 class _TypedCall(NamedTuple):
     """A call whose inputs' dtypes are known."""
 
@@ -150,6 +162,7 @@ class _Call:
         if self._imputed and self._all_details:
             self._details["missing_information"] = pl.Float64
         checks.choice("interval", arguments.interval, IntervalKind)
+        self._planned_n = _checked_plan(arguments)
 
     @property
     def inputs(self) -> dict[str, Input]:
@@ -193,6 +206,7 @@ class _Call:
                 deff=self._all_details,
                 choosers={} if self._stacking is None else self._stacking.choosers,
                 balance=self._balance,
+                monitoring=self._monitoring(dtypes),
             ),
             confidence=self._confidence,
             simultaneous=self._simultaneous,
@@ -210,6 +224,12 @@ class _Call:
             **self._details,
         }
         return _TypedCall(request, bound, dtype, line_fields, estimate_fields)
+
+    def _monitoring(self, dtypes: Dtypes) -> Monitoring | None:
+        if self._planned_n is None:
+            return None
+        booleans = (name for name, dtype in dtypes.items() if dtype == pl.Boolean)
+        return Monitoring(self._planned_n, frozenset(booleans))
 
     def _check_overs(self, dtypes: Dtypes) -> None:
         """Refuse an `over` that names something by which the rows are not divided."""

@@ -23,7 +23,7 @@ from polars_npq._topics.estimates.language.statistic import (
 # inputs that they add, which the engine judges.
 _KEEP_GROUPS_APART = {
     *("statistics", "weights", "counts", "survey", "where", "by", "imputation"),
-    *("confidence", "simultaneous", "details", "interval"),
+    *("confidence", "simultaneous", "details", "interval", "planned_n"),
 }
 
 
@@ -39,6 +39,7 @@ class Arguments:
     details: Details
     interval: IntervalKind = "adjusted"
     imputation: Column | None
+    planned_n: int | None = None
     survey: Survey | None = None
     where: Column | None = None
     by: Columns | None = None

@@ -18,9 +18,14 @@ _ABSENT = (
 
 
 def pooled(
-    outcomes: Sequence[Outcome], confidence: Array, absent: Array | None = None
+    outcomes: Sequence[Outcome],
+    made_at: Array,
+    confidence: Array,
+    absent: Array | None = None,
 ) -> Outcome:
-    """Return one outcome from those of m imputations; `absent` is (m, cases).
+    """Return one outcome at `confidence`, from those of m imputations.
+
+    `made_at`, which has the levels of their limits, and `absent` are (m, cases).
 
     Each limit's distance from the estimate, over its t, stands as the error on that side,
     so that the limits keep their asymmetry.
@@ -43,7 +48,7 @@ def pooled(
     df = barnard_rubin(imputed.df.mean(axis=0), due_to_imputing, m)
     missing_information = due_to_imputing + (1 - due_to_imputing) * 2 / (df + 3)
 
-    imputed_t = student_critical(confidence, imputed.df)
+    imputed_t = student_critical(made_at, imputed.df)
     t = student_critical(confidence, df)
 
     def distance_to(limits: Array) -> Array:

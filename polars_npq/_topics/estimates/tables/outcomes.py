@@ -14,6 +14,7 @@ from polars_npq._inference.variance.tallies import group_sizes
 from polars_npq._topics.estimates.balance.lines import Balanced
 from polars_npq._topics.estimates.combining import Outcome, outcome_of
 from polars_npq._topics.estimates.fitting import Fits, Plan, Size
+from polars_npq._topics.estimates.looks import Levels
 from polars_npq._topics.estimates.statistics.data import Data
 from polars_npq._topics.estimates.statistics.nodes import Node, Symbol
 from polars_npq._topics.estimates.tables.groups import Groups
@@ -40,12 +41,13 @@ def results_of(
     contrast: Symbol | None = None,
 ) -> list[LineResult]:
     """Return each line's result. `confidence` is by case, and `contrast` joins two sides."""
+    levels = Levels(confidence, groups.sides, method.monitoring)
     if IMPUTATION in groups.rows.context.labels:
-        results = _of_stacked(groups, lines, method, confidence, contrast)
+        results = _of_stacked(groups, lines, method, levels, contrast)
     else:
-        by_line = _of_nodes(groups, lines, method, confidence, contrast)
+        by_line = _of_nodes(groups, lines, method, levels, contrast)
         results = [
-            _of_side_by_side(line, imputations, confidence)
+            _of_side_by_side(line, imputations, levels)
             for line, imputations in zip(lines, by_line, strict=True)
         ]
     return [
@@ -64,9 +66,9 @@ def _with_caveat(result: LineResult, text: str | None) -> LineResult:
 
 
 def _of_side_by_side(
-    line: Line, imputations: Sequence[LineResult], confidence: Array
+    line: Line, imputations: Sequence[LineResult], levels: Levels
 ) -> LineResult:
-    result = _pooled(imputations, confidence)
+    result = _pooled(imputations, levels)
     if not line.imputed_columns:
         return result
     n_values = np.array([imputation.size.n.sum() for imputation in imputations])
@@ -77,7 +79,7 @@ def _of_stacked(
     groups: Groups,
     lines: Sequence[Line],
     method: Method,
-    confidence: Array,
+    levels: Levels,
     contrast: Symbol | None,
 ) -> list[LineResult]:
     """Work out imputations that lie one below another as groups, and then pool them."""
@@ -88,7 +90,8 @@ def _of_stacked(
     }
     caveats = {label: stacked.caveat(kept) for label, kept in chosen.items()}
     split = stacked.split(groups)
-    by_line = _of_nodes(split, lines, method, confidence.repeat(m), contrast)
+    split_levels = Levels(levels.confidence.repeat(m), split.sides, levels.monitoring)
+    by_line = _of_nodes(split, lines, method, split_levels, contrast)
 
     empty = group_sizes(split.rows) == 0
     lacks_a_side = np.any([empty[side] for side in split.sides], axis=0)
@@ -98,7 +101,7 @@ def _of_stacked(
     for line, (of_all,) in zip(lines, by_line, strict=True):
         kept = chosen[line.label]
         imputations = [_at(of_all, slice(j, None, m)) for j in kept]
-        result = _pooled(imputations, confidence, absent[kept])
+        result = _pooled(imputations, levels, absent[kept])
         results.append(_with_caveat(result, caveats[line.label]))
     return results
 
@@ -109,22 +112,24 @@ def _at(result: LineResult, index: slice) -> LineResult:
 
 
 def _pooled(
-    imputations: Sequence[LineResult], confidence: Array, absent: Array | None = None
+    imputations: Sequence[LineResult], levels: Levels, absent: Array | None = None
 ) -> LineResult:
     """Pool a line's imputations, if it has several. Its size is that of one, on average."""
     n, weight, n_effective = np.mean([result.size for result in imputations], axis=0)
     size = Size(np.rint(n).astype(np.int64), weight, n_effective)
-    outcomes = [result.outcome for result in imputations]
-    if len(outcomes) == 1:
-        return LineResult(outcomes[0], size)
-    return LineResult(pooled(outcomes, confidence, absent), size)
+    outcome = imputations[0].outcome
+    if len(imputations) > 1:
+        outcomes = [result.outcome for result in imputations]
+        made_at = np.array([levels.at(result.size) for result in imputations])
+        outcome = pooled(outcomes, made_at, levels.at(size), absent)
+    return LineResult(levels.without_early_limits(outcome, size), size)
 
 
 def _of_nodes(
     groups: Groups,
     lines: Sequence[Line],
     method: Method,
-    confidence: Array,
+    levels: Levels,
     contrast: Symbol | None,
 ) -> list[list[LineResult]]:
     """Return the result of every node of every line. Those of one design share passes."""
@@ -150,7 +155,10 @@ def _of_nodes(
             deff=method.deff,
             balanced=None if balanced is None else balanced.errors,
         )
-        tasks = [partial(_outcome, plans, method, confidence) for plans in fits.plans]
+        tasks = [
+            partial(_outcome, plans, method, levels.at(fits.size(node)))
+            for node, plans in zip(nodes, fits.plans, strict=True)
+        ]
         if balanced is None:
             outcomes = run(together(task(fits, contrast) for task in tasks))
         else:
@@ -175,4 +183,9 @@ async def _outcome(
         outcome_of(fits, plan, confidence, contrast, method.interval, deff=method.deff)
         for plan in plans
     )
+    if (monitoring := method.monitoring) is not None:
+        outcomes = [
+            outcome._replace(caveats=outcome.caveats | monitoring.caveats(fits, plan))
+            for plan, outcome in zip(plans, outcomes, strict=True)
+        ]
     return Outcome.joined(outcomes, [plan.cases for plan in plans])

@@ -14,6 +14,7 @@ from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._rows.rows import Batch, Context, Rows
 from polars_npq._topics.estimates.balance.tilts import Balance
 from polars_npq._topics.estimates.combining import IntervalKind
+from polars_npq._topics.estimates.looks import Monitoring
 from polars_npq._topics.estimates.statistics.variates import Variate
 from polars_npq._topics.estimates.tables.lines import Line
 
@@ -31,6 +32,7 @@ class Method:
     # Under `imputation=`, for each label: the fields that say which imputations it keeps.
     choosers: Mapping[str, Sequence[str]]
     balance: Balance | None
+    monitoring: Monitoring | None
 
     def design_of(self, line: Line) -> SurveyDesign | None:
         pools_target = self.balance is not None and self.balance.target == "pooled"
