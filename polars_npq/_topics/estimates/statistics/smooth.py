@@ -108,26 +108,33 @@ async def merged(node: Node, data: Data, *, replicated: bool) -> MeanEstimator:
         estimand = "ratio"
         divisor = partial(_sum_of, [divisor_summand])
 
-    estimators = [fit.estimator for fit in fitted.values()]
-    of_leaves = Caveats.union(estimator.caveats for estimator in estimators)
-    of_rows = _lacking_rows(fitted.values(), weight, value_of(node))
-    return MeanEstimator(
+    sizes_of_terms = [abs(slopes[leaf] * fit.estimate) for leaf, fit in fitted.items()]
+    estimator = MeanEstimator(
         replace(leaves[0].y, complete=domain is None),
         partial(_sum_of, list(summands.values())),
         estimand=estimand,
         divisor=divisor,
         value=value_of(node),
-        magnitude=np.sum(
-            [abs(slopes[x] * fit.estimate) for x, fit in fitted.items()], axis=0
-        ),
-        varies=any(estimator.varies for estimator in estimators),
-        # A formula is no surer than the leaf that rests on the fewest rows.
-        tail=min((e.tail for e in estimators if e.tail), default=None),
-        cuts=tuple(cut for e in estimators for cut in e.cuts),
-        has_amounts=any(e.has_amounts for e in estimators),
-        summed=tuple(y for e in estimators for y in e.summed),
+        magnitude=np.sum(sizes_of_terms, axis=0),
         rows=domain,
-        caveats=of_leaves | undefined | of_rows,
+        caveats=undefined | _lacking_rows(fitted.values(), weight, value_of(node)),
+    )
+    return _inheriting(estimator, [fit.estimator for fit in fitted.values()])
+
+
+def _inheriting(
+    formula: MeanEstimator, leaves: Sequence[MeanEstimator]
+) -> MeanEstimator:
+    """Give a formula's estimator what widens its leaves' limits, and what they warn of."""
+    return replace(
+        formula,
+        varies=any(leaf.varies for leaf in leaves),
+        # A formula is no surer than the leaf that rests on the fewest rows.
+        tail=min((leaf.tail for leaf in leaves if leaf.tail), default=None),
+        cuts=tuple(cut for leaf in leaves for cut in leaf.cuts),
+        has_amounts=any(leaf.has_amounts for leaf in leaves),
+        summed=tuple(y for leaf in leaves for y in leaf.summed),
+        caveats=Caveats.union(leaf.caveats for leaf in leaves) | formula.caveats,
     )
 
 
