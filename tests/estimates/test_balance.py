@@ -439,3 +439,9 @@ def test_few_clusters_warn_no_more_of_what_is_explained_than_of_the_whole_gap(df
         )
     rough = got["warning"].str.contains("parts move together").fill_null(False)
     assert rough.to_list() == ([False] * 3 + [True] * 3) * 2
+
+
+def test_a_category_that_the_reference_lacks_is_left_out_of_the_tilted_sample(df):
+    lacking = df.filter((c("s") > 0) | (c("band") != "c"))
+    got = call(lacking, "decompose", SMOOTH).filter(part="unexplained").drop("part")
+    assert_same(got, call(df.filter(c("band") != "c"), "reference", SMOOTH))

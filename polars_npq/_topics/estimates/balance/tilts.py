@@ -72,11 +72,8 @@ class TiltedRows:
     tilted: Array
     # Each cause for which a group has no solution.
     failures: Caveats
-
-    @property
-    def empties_rows(self) -> bool:
-        """Say if a category's target is 0, so that some rows may lose all their weight."""
-        return bool(np.isinf(self.tilting.coefficients).any())
+    # Some rows lose all their weight, because their category's target is 0.
+    empties_rows: bool
 
 
 def warnings_of_codes(rows: Rows, balance: Balance) -> list[str]:
@@ -135,8 +132,16 @@ def fit_tilts(
         failures = of_model.failures | {_NO_TARGET: lacks_target[index]}
         tilted = wanted[index] & ~failures.anywhere((n_groups,))
         ratio = Ratio(f"ratio{index}")
+        emptied = np.isinf(of_model.coefficients.T) & (totals[index] > 0)
         tilts[y] = TiltedRows(
-            y, ratio, of_model, means[index], weight[index], tilted, failures
+            y,
+            ratio,
+            of_model,
+            means[index],
+            weight[index],
+            tilted,
+            failures,
+            empties_rows=bool(emptied.any()),
         )
     return {column: tilts[model_of[y]] for column, y in by_column.items()}
 
@@ -187,7 +192,7 @@ def _stacked(rows: Rows, models: Sequence[Variate], covariates: Sequence[str]) -
 def tilted_variate(y: Variate, tilt: TiltedRows) -> Variate:
     """Return a variable under its tilt. It has no value in a row that loses its weight."""
     if tilt.empties_rows:
-        y = replace(y, column=_kept_column(y.column), complete=False)
+        y = replace(y, column=_kept_column(y.column), complete=False, source=y.column)
     return replace(y, tilt=tilt.ratio)
 
 

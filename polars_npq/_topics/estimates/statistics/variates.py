@@ -55,6 +55,8 @@ class Variate:
     over: Over = None
     # Under `balance=`, it has weights of its own.
     tilt: Ratio | None = None
+    # The input that `column` was made from, if a tilt has taken some of its rows away.
+    source: str | None = None
 
     def __call__(self, batch: Batch) -> Array:
         return batch[self.column]

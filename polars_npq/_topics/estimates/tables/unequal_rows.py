@@ -70,7 +70,7 @@ def _under_the_same_conditions(node: Node) -> list[tuple[str, ...]]:
     by_conditions: dict[int, set[str]] = {}
     for leaf in node.leaves():
         for y in leaf.variables:
-            by_conditions.setdefault(y.where, set()).add(y.column)
+            by_conditions.setdefault(y.where, set()).add(y.source or y.column)
     return [tuple(sorted(alike)) for alike in by_conditions.values() if len(alike) > 1]
 
 
