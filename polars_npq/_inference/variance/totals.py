@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from itertools import accumulate, chain, pairwise
+from itertools import accumulate, chain, pairwise, repeat
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -164,15 +164,18 @@ class _Linearised(NamedTuple):
     def by_row(self, batch: Batch, layout: Layout) -> Iterator[Array]:
         """Yield each variable's u, for one observation of each row."""
         scores = self.scores
+        outside = None if scores.domain is None else ~scores.domain(batch)
+        if outside is not None and outside.all():
+            yield from repeat(np.zeros(len(batch)), len(self.wanted))
+            return
         _, weight = layout.weights(batch, scores.weighting)
         factor = batch.of(self.factor)
         if weight is not None:
             factor = (np.sqrt(weight) if self.simple else weight) * factor
-        outside = None if scores.domain is None else ~scores.domain(batch)
         variables = scores.variables(seen_by(scores, batch), self.wanted)
         for centre, z in zip(self.centres, variables, strict=True):
             u = np.broadcast_to(z - batch.of(centre), len(batch)) * factor
-            if outside is not None:
+            if outside is not None and outside.any():
                 u[outside] = 0
             yield u
 

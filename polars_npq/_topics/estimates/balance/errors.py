@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -24,7 +25,7 @@ from polars_npq._inference.error_table import Entry, ErrorTable
 from polars_npq._inference.score_errors import ScoreErrors
 from polars_npq._inference.standard_errors import StandardErrors
 from polars_npq._inference.variance.pools import GroupPairs
-from polars_npq._inference.variance.scores import Among, Scores, Values
+from polars_npq._inference.variance.scores import Among, Domain, Scores, Values
 from polars_npq._rows.pending import Pending
 from polars_npq._rows.rows import Batch, Rows
 from polars_npq._topics.estimates.balance.regression import (
@@ -176,6 +177,11 @@ def _target_scores(tilt: TiltedRows, target: Target) -> dict[Hashable, Scores]:
     def numbers(batch: Batch) -> Iterable[Array]:
         return iter(x.standardised(batch))
 
+    domain: Domain | None = tilt.y.domain
+    is_target = np.isin(np.arange(len(target.group)), target.group[tilt.tilted])
+    if pools.apart:
+        domain = partial(_in_target, is_target, domain)
+
     by_first_column: dict[int, Scores] = {
         span.start: Among(name, np.arange(x.categories[name]))
         for name, span in x.spans.items()
@@ -187,11 +193,17 @@ def _target_scores(tilt: TiltedRows, target: Target) -> dict[Hashable, Scores]:
         _TargetKey(tilt.ratio, first): replace(
             scores,
             estimand="quantile",
-            domain=tilt.y.domain,
+            domain=domain,
             pools=None if pools.apart else pools,
         )
         for first, scores in by_first_column.items()
     }
+
+
+def _in_target(is_target: Array, domain: Domain | None, batch: Batch) -> Array:
+    """Say which rows are in a reference. The other samples' means of x are not needed."""
+    inside = is_target.take(batch.group)
+    return inside if domain is None else inside & domain(batch)
 
 
 class _Entries:
