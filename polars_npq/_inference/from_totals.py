@@ -58,6 +58,8 @@ class FromTotals:
     stated_df: float | None
     skewness: bool
     simple: bool
+    # The sums of those products that the tally's pass has given already.
+    known_sums: Mapping[Product, Array]
 
     def compute(self) -> Computed:
         within = list(self._blocks(self.wanted.within, None))
@@ -130,7 +132,8 @@ class FromTotals:
         for block in blocks:
             if self._needs_products(block) and not block.is_tallied:
                 products += block.products
-        return row_sums(self.rows, self.variance.layout, products)
+        unknown = [product for product in products if product not in self.known_sums]
+        return {**self.known_sums, **row_sums(self.rows, self.variance.layout, unknown)}
 
     def _needs_products(self, block: _PairBlock) -> bool:
         return self.variance.between_rows and block.pairs.share_rows

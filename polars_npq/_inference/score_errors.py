@@ -13,9 +13,11 @@ import numpy as np
 
 from polars_npq._base.rounds import places_of
 from polars_npq._base.types import Array
+from polars_npq._ecdf.first_pass import check_weight
 from polars_npq._inference.calibration.residuals import CalibratedClusters
 from polars_npq._inference.error_table import Entry, ErrorTable, Numbering, WantedPairs
 from polars_npq._inference.from_totals import Computed, FromTotals
+from polars_npq._inference.pilot import is_well_scaled, tally_about_guesses
 from polars_npq._inference.standard_errors import StandardErrors, side_by_side
 from polars_npq._inference.turns import Room, fit_one_turn, gathered, plan_turns
 from polars_npq._inference.variance.clusters import Clusters
@@ -26,7 +28,7 @@ from polars_npq._inference.variance.pools import GroupPairs, Pools
 from polars_npq._inference.variance.replicates import Replicates
 from polars_npq._inference.variance.scores import AtMost, Estimand, Scores
 from polars_npq._inference.variance.tallies import tally, weight_fold
-from polars_npq._inference.variance.totals import PRODUCT_BYTES, Totals
+from polars_npq._inference.variance.totals import PRODUCT_BYTES, Product, Totals
 from polars_npq._rows.pending import Pending
 from polars_npq._rows.rows import Rows
 
@@ -47,6 +49,8 @@ class ScoreErrors:
         family's Σ c·(a group's estimate).
     total_weight
         Each group's, roughly. It saves a pass.
+    is_guess
+        That weight is a pilot's, and may be far off. There must then be no design.
     pooled
         Scores may have `pools`. That needs a design.
     imputation
@@ -61,6 +65,7 @@ class ScoreErrors:
         *,
         coefficients: Array | None = None,
         total_weight: Array | None = None,
+        is_guess: bool = False,
         pooled: bool = False,
         imputation: Array | None = None,
     ) -> None:
@@ -74,8 +79,9 @@ class ScoreErrors:
             n_families = rows.n_groups // k
             self._coefficients = np.tile(coefficients, n_families)
             self._pools = Pools(np.arange(rows.n_groups) // k, n_families)
-        added_together = rows.n_groups if pooled else self._family_size
-        scale = _scale_of_weights(rows, total_weight, added_together)
+        self._is_guess = is_guess
+        self._added_together = rows.n_groups if pooled else self._family_size
+        scale = _scale_of_weights(rows, total_weight, self._added_together)
         self._variance = _variance_under(sampling, rows, scale, imputation)
 
     def table(
@@ -187,16 +193,21 @@ class ScoreErrors:
         simple: bool,
     ) -> Pending[Computed]:
         """Work out the errors and covariances of scores whose sums are all held at once."""
+        all_totals, known_sums = self._totals(all_scores, wanted)
+        if self._is_guess and not all(map(is_well_scaled, all_totals)):
+            self._scale_by_true_weight()
+            all_totals, known_sums = self._totals(all_scores, wanted)
         variance = self._variance
         steps = FromTotals(
             self._rows,
             variance,
-            self._totals(all_scores),
+            all_totals,
             wanted,
             self._family_size,
             stated_df=None if self._sampling is None else self._sampling.df,
             skewness=skewness,
             simple=simple,
+            known_sums=known_sums,
         )
         prepared = variance.prepare(steps.all_totals)
         if prepared is None:
@@ -208,13 +219,35 @@ class ScoreErrors:
 
         return Pending(compute)
 
-    def _totals(self, all_scores: Sequence[Scores]) -> list[Totals]:
-        """Join neighbouring scores of one kind, and sum them all in one pass."""
+    def _scale_by_true_weight(self) -> None:
+        rows = self._rows
+        total_weight = rows.fold(weight_fold(rows.n_groups))
+        check_weight(total_weight, rows)
+        scale = _scale_of_weights(rows, total_weight, self._added_together)
+        self._variance = IndependentRows(rows, scale)
+        self._is_guess = False
+
+    def _totals(
+        self, all_scores: Sequence[Scores], wanted: WantedPairs
+    ) -> tuple[list[Totals], dict[Product, Array]]:
+        """Join neighbouring scores of one kind, and sum them all in one pass.
+
+        That pass may give the sums of their powers too.
+        """
         variance = self._variance
         joined = []
         for _, neighbours in groupby(all_scores, lambda scores: scores.kind):
             alike = list(neighbours)
             joined.append(alike[0].joined(alike))
+        # The products of two variables would need a pass of their own anyway.
+        is_alone = len(joined) == 1 and not len(wanted.within)
+        if is_alone and self._sampling is None and self._coefficients is None:
+            (scores,) = joined
+            if tallied := tally_about_guesses(self._rows, variance.layout, scores):
+                totals = Totals(
+                    scores, tallied.tables, variance.layout, self._pools, None
+                )
+                return [totals], tallied.products(totals)
         all_tables = tally(
             self._rows,
             variance.layout,
@@ -222,7 +255,7 @@ class ScoreErrors:
             squares=variance.between_rows,
             powers=variance.weighed_by_rows,
         )
-        return [
+        all_totals = [
             Totals(
                 scores,
                 tables,
@@ -232,6 +265,7 @@ class ScoreErrors:
             )
             for scores, tables in zip(joined, all_tables, strict=True)
         ]
+        return all_totals, {}
 
 
 def _scale_of_weights(rows: Rows, total_weight: Array | None, run: int) -> Array:

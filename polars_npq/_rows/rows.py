@@ -286,6 +286,13 @@ class Rows(ABC):
     def of_batch(self, batch: Batch, n_groups: int) -> Rows:
         """Return other rows, which are in memory, under the same limits."""
 
+    def pilot(self) -> Batch | None:
+        """Return the first batch, where a pass is costly and that batch is not.
+
+        It is no random sample, so it may serve only for guesses that are checked.
+        """
+        return None
+
     def in_order(self, step: Callable[[Batch], Batch]) -> Rows:
         """Run `step`, which may carry state, once in row order, and keep its rows."""
         every = self.with_deferred()

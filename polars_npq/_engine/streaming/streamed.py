@@ -138,6 +138,16 @@ class StreamedRows(Rows):
             yield from pipeline.split(frame, fingerprints)
         view.confirm(sum(fingerprints))
 
+    def pilot(self) -> Batch | None:
+        view = self._fastest(keep=True)
+        source = view.sources[0]
+        if not source.steady:
+            # It is on a worker, or is costly to start.
+            return None
+        frame = next(source.frames(view.columns))
+        with np.errstate(all="ignore"):
+            return next(view._pipeline().split(frame, []), None)
+
     def load(self) -> Batch:
         room = self.context.budget // WORKING_COPIES
 

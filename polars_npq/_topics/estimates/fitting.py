@@ -15,6 +15,7 @@ from polars_npq._base.rounds import Task, run, together
 from polars_npq._base.types import Array
 from polars_npq._ecdf.first_pass import check_weight
 from polars_npq._inference.error_table import Entry, ErrorTable
+from polars_npq._inference.pilot import guessed_weight
 from polars_npq._inference.score_errors import ScoreErrors
 from polars_npq._inference.standard_errors import StandardErrors
 from polars_npq._inference.variance.design import SurveyDesign
@@ -131,7 +132,9 @@ class Fits:
         divisors = [divisor for node in nodes for divisor in denominators(node)]
         if ratio:
             divisors += nodes
-        total_weight, self.never_negative = fit_leaves(data, nodes, divisors)
+        is_independent = sampling is None and balanced is None
+        guess = guessed_weight(data.rows) if is_independent else None
+        total_weight, self.never_negative = fit_leaves(data, nodes, divisors, guess)
 
         self.plans = [self._plans(node, ratio) for node in nodes]
         all_plans = list(chain.from_iterable(self.plans))
@@ -145,6 +148,7 @@ class Fits:
             data.rows,
             sampling,
             total_weight=total_weight,
+            is_guess=guess is not None,
             pooled=pooled or (balanced is not None and balanced.pools_groups),
             imputation=imputation,
         )
@@ -314,16 +318,20 @@ def _parts(node: Node, proportions: Sequence[Leaf], ratio: bool) -> list[Part]:
 
 
 def fit_leaves(
-    data: Data, nodes: Sequence[Node], divisors: Sequence[Node]
+    data: Data,
+    nodes: Sequence[Node],
+    divisors: Sequence[Node],
+    guess: Array | None = None,
 ) -> tuple[Array | None, dict[Node, Array]]:
     """Fit each leaf once, after those in its argument.
 
-    The same passes give each group's weight, and where each divisor cannot be negative.
+    The same passes give each group's weight, unless a `guess` at it will do, and where
+    each divisor cannot be negative.
     """
 
     async def total_weight() -> Array | None:
-        if data.rows.weight is None:
-            return None
+        if data.rows.weight is None or guess is not None:
+            return guess
         total = await data.fold(weight_fold(data.n_groups))
         check_weight(total, data.rows)
         return total

@@ -396,6 +396,12 @@ async def is_binary(y: Variate, data: Data) -> Array:
         values = y(batch)
         return abs(values * values - values) > 0
 
+    # If a pilot shows some other value in every group, no pass is needed.
+    pilot = data.rows.pilot() if y.over is None else None
+    if pilot is not None:
+        shown = np.bincount(pilot.group[is_neither(pilot)], minlength=data.n_groups)
+        if shown.all():
+            return np.zeros(data.n_groups, dtype=bool)
     return ~await data.anywhere(y, is_neither)
 
 
