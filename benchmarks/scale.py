@@ -14,6 +14,7 @@ import tempfile
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
+from pathlib import Path
 from unittest import mock
 
 import cloudpickle
@@ -97,6 +98,18 @@ def files_of(n, make=simulated):
     DATA.mkdir(exist_ok=True)
     make(n).write_parquet(path := DATA / f"{make.__name__}-first-{n}.parquet")
     return [str(path)]
+
+
+def lz4_files(n):
+    """Return three of those columns under a codec that is quick to read."""
+    paths = []
+    for source in map(Path, files_of(n)):
+        path = source.with_suffix(".lz4")
+        if not path.exists():
+            rows = pl.read_parquet(source, columns=["y", "w", "g"])
+            rows.write_parquet(path, compression="lz4")
+        paths.append(str(path))
+    return paths
 
 
 def run(code, frame):
@@ -229,15 +242,38 @@ def by_duckdb(files, limit, y, w, key):
             return np.ravel([each[1:] for each in database.sql(query).fetchall()])
 
 
+def streaming_mean(lf, y, w, key):
+    """Return polars' own weighted means, which have no interval."""
+    y, w = pl.col(y), pl.col(w)
+    mean = (y.cast(pl.Float64) * w).sum() / (w * y.is_not_null()).cast(pl.Float64).sum()
+    means = lf.group_by(key).agg(mean=mean).sort(key).collect(engine="streaming")
+    return means["mean"].to_numpy()
+
+
+def mean(n, _):
+    heading(
+        f"A weighted mean with its interval in 50 groups, {n:,} rows of lz4 parquet, "
+        "a limit of 512MB",
+        *("ours", "polars' streaming mean", "ratio", "target"),
+    )
+    lf = pl.scan_parquet(lz4_files(n))
+    limited = lf.npq.using(memory_limit="512MB")
+    query = limited.estimate({"mean": npq.of("y").mean()}, weights="w", by="g")
+    theirs, expected = timed(partial(streaming_mean, lf, "y", "w", "g"), 3)
+    ours, table = timed(query.collect, 3)
+    same(table["estimate"], expected)
+    row(f"{ours:.1f} s", f"{theirs:.2f} s", f"{ours / theirs:.1f}×", "3.3×")
+
+
 def peer(n, _):
     heading(
         f"Three weighted quantiles in 50 groups, {n:,} rows of parquet, a limit of 128MB",
-        *("data", "bare scan", "ours", "bare scans", "DuckDB", "speed-up"),
+        *("data", "ours", "polars' streaming mean", "ratio", "DuckDB", "speed-up"),
     )
     for shape, (make, *columns) in SHAPES.items():
         files = files_of(n, make)
         lf = pl.scan_parquet(files)
-        bare, _ = timed(partial(scan, lf, columns), 3)
+        polars, _ = timed(partial(streaming_mean, lf, *columns), 3)
         limited = lf.npq.using(memory_limit="128MB")
         ours, answer = timed(partial(quantiles, limited, *columns), 2)
         for limit in ("128MB", "1GB"):
@@ -253,7 +289,7 @@ def peer(n, _):
             break
         else:
             cells = ["out of memory, even with 1GB", ""]
-        row(shape, f"{bare:.2f} s", f"{ours:.1f} s", f"{ours / bare:.1f}×", *cells)
+        row(shape, f"{ours:.1f} s", f"{polars:.2f} s", f"{ours / polars:.1f}×", *cells)
 
 
 def files(n, _):
@@ -351,7 +387,7 @@ def worker(n, jobs):
         row(f"`{job}`", len(pool.results), largest, f"{sizes} kB")
 
 
-USUAL = (peer, files, waiting, csv, worker, cap)
+USUAL = (mean, peer, files, waiting, csv, worker, cap)
 SECTIONS = {section.__name__: section for section in (*USUAL, sorting, uncapped)}
 
 if __name__ == "__main__":
