@@ -37,11 +37,12 @@ from polars_npq._topics.estimates.statistics.data import Data
 
 EqualityMethod: TypeAlias = Literal["adjusted", "rao_scott"]
 
-# With fewer rows in one outcome of a sample, a table is sparse.
+# With fewer rows in one outcome of a sample, a table is sparse. Unequal weights make each
+# row count for less, by the ratio of Kish's effective number to the rows.
 _SPARSE = 3
 # In simulations, the tests that reject too often have a sample with fewer degrees of
 # freedom than this, or fewer effective rows for a statistic that is no proportion.
-_LEAST_DF = 6
+_LEAST_DF = 4
 _LEAST_ROWS = 30
 _FEW_CLUSTERS = (
     "a sample lies in few clusters, or in very unequal ones, so the p-value may be too "
@@ -208,7 +209,7 @@ class Summaries:
         failures.add(_OVERFLOW, overflowed)
         unknown = _any_by_row(~np.isfinite(covariance))
         failures.add(_NO_VARIANCE, unknown & ~overflowed & (present.sum(axis=1) > 1))
-        is_rare = (moments.rarer < _SPARSE) & present[..., None] & varies[:, None]
+        is_rare = _is_rare(moments) & varies[:, None]
         return Evidence(
             estimates=moments.estimates,
             shares=shares,
@@ -283,6 +284,12 @@ def _in_any(by_sample: Mapping[str, Array], samples: Array, present: Array) -> C
     return Caveats(by_sample).map(lambda mask: _any_by_row(mask[samples] & present))
 
 
+def _is_rare(moments: SampleMoments) -> Array:
+    """Say, by sample and point, if a proportion has few effective rows in one outcome."""
+    efficiency = np.round(1 / (moments.squares * moments.n), 9)
+    return moments.rarer * efficiency[..., None] < _SPARSE
+
+
 def _spread(moments: SampleMoments, shares: Array, pooled: Array) -> Array:
     """Return S, the covariance of r over all the rows, with 0 for a point that is constant.
 
@@ -294,7 +301,7 @@ def _spread(moments: SampleMoments, shares: Array, pooled: Array) -> Array:
     spread = within + np.einsum("ti,tij,tik->tjk", shares, gap, gap)
     discrete = (moments.discrete | (shares == 0)[..., None]).all(axis=1)
     variance = np.einsum("tjj->tj", np.where(outer(discrete, discrete), spread, within))
-    varies = ~(variance <= (ROUNDING * pooled[:, 0]) ** 2)
+    varies = ~(np.sqrt(variance.clip(0)) <= ROUNDING * abs(pooled[:, 0]))
     return np.where(outer(varies, varies), spread, 0)
 
 

@@ -18,7 +18,7 @@ from polars_npq._topics.estimates.equality.evidence import (
     Families,
     Summaries,
 )
-from polars_npq._topics.estimates.equality.linearised import Curve
+from polars_npq._topics.estimates.equality.linearised import Curve, unscaled
 from polars_npq._topics.estimates.equality.results import EqualityResult, result_of
 from polars_npq._topics.estimates.statistics.data import Data
 from polars_npq._topics.estimates.tables.groups import Groups
@@ -84,7 +84,8 @@ def _hypothesis(
     lines: Sequence[Line], request: Request, stacked: Stacked | None
 ) -> _TestedCurve:
     first = lines[0]
-    curves: list[Curve] = list(zip(*(line.nodes for line in lines), strict=True))
+    by_point = (map(unscaled, line.nodes) for line in lines)
+    curves: list[Curve] = list(zip(*by_point, strict=True))
     if stacked is None:
         return _TestedCurve(first, [(curve, 0) for curve in curves], first.caveat)
     chosen = stacked.chosen(request.method.choosers[first.label])

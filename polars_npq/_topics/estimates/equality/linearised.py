@@ -30,7 +30,7 @@ from polars_npq._topics.estimates.randomized.estimators import (
 )
 from polars_npq._topics.estimates.statistics.data import Data
 from polars_npq._topics.estimates.statistics.leaves import Category, Cdf
-from polars_npq._topics.estimates.statistics.nodes import Leaf, Node
+from polars_npq._topics.estimates.statistics.nodes import Leaf, Node, Number, Operation
 from polars_npq._topics.estimates.statistics.variates import domain_of
 
 # A node for each point.
@@ -101,6 +101,20 @@ def linearised(
     if others:
         by_curve |= _by_delta_method(data, others, design)
     return by_curve
+
+
+def unscaled(node: Node) -> Node:
+    """Return a statistic without its constant factor, which makes no difference to a test.
+
+    A table of percentages is then one of indicators.
+    """
+    match node:
+        case Operation("*", Number(factor), inner) | Operation(
+            "*" | "/", inner, Number(factor)
+        ):
+            if factor != 0 and np.isfinite(factor):
+                return inner
+    return node
 
 
 def _is_indicator(node: Node) -> bool:

@@ -10,6 +10,7 @@ from polars_npq._engine.spec.fields import Details, all_detail_fields
 from polars_npq._engine.spec.spec import COUNT, Dtype
 from polars_npq._topics.estimates.binding.arguments import Arguments
 from polars_npq._topics.estimates.equality.evidence import EqualityMethod
+from polars_npq._topics.estimates.equality.linearised import unscaled
 from polars_npq._topics.estimates.language.formulas import Title
 from polars_npq._topics.estimates.statistics.leaves import Category
 from polars_npq._topics.estimates.statistics.nodes import Node
@@ -33,7 +34,7 @@ def check_testable(examples: Mapping[Title, Node], method: EqualityMethod) -> No
                 "the weights, and the test takes each sample's weight as fixed; test a "
                 "mean or a proportion, or use compare"
             )
-        if method == "rao_scott" and not isinstance(node, Category):
+        if method == "rao_scott" and not isinstance(unscaled(node), Category):
             raise ValueError(
                 "method='rao_scott' takes only the proportions() of a plain column, and "
                 f"{label!r} is not that; use the default method"
