@@ -24,21 +24,40 @@ def test_correct_use_is_quiet():
 @pytest.mark.parametrize(
     ("df", "statistics", "options", "cause"),
     [
-        (ROWS, [Y.mean(), TABLE], {"where": pl.col("s") == 1}, "fewer than two samples"),
+        (
+            ROWS,
+            [Y.mean(), TABLE],
+            {"where": pl.col("s") == 1},
+            "fewer than two samples",
+        ),
         (ROWS.head(1), TABLE, {"method": "rao_scott"}, "fewer than two samples"),
-        (CONSTANT, [Y.mean(), Y.var(), Y.gini(), Y.median(), TABLE], {"weights": "w"}, "no spread"),
+        (
+            CONSTANT,
+            [Y.mean(), Y.var(), Y.gini(), Y.median(), TABLE],
+            {"weights": "w"},
+            "no spread",
+        ),
         (CONSTANT, TABLE, {"method": "rao_scott"}, "no spread"),
-        (ROWS, [Y.mean(), TABLE], {"survey": npq.Survey(cluster="c"), "where": pl.col("c") == 0}, "too few rows or clusters"),
+        (
+            ROWS,
+            [Y.mean(), TABLE],
+            {"survey": npq.Survey(cluster="c"), "where": pl.col("c") == 0},
+            "too few rows or clusters",
+        ),
         (ROWS, [Y.mean(), TABLE], {"survey": npq.Survey(fraction=1.0)}, "census"),
         (ROWS.head(30), Y.quantile(0.95), {}, "both confidence limits"),
         (ROWS, Y.mean() / Y.where(pl.col("s") > 0).mean(), {}, "no finite estimate"),
         (ROWS.with_columns(pl.col("y") * 1e200), Y.mean(), {}, "too large"),
         (
-            pl.concat([ROWS.with_columns(j=1), ROWS.with_columns(s=pl.col("s") % 2, j=2)]),
-            Y.mean(), {"imputation": "j"}, "imputations lack",
+            pl.concat(
+                [ROWS.with_columns(j=1), ROWS.with_columns(s=pl.col("s") % 2, j=2)]
+            ),
+            Y.mean(),
+            {"imputation": "j"},
+            "imputations lack",
         ),
     ],
-)  # fmt: skip
+)
 def test_a_test_that_cannot_be_made_is_null_and_says_why(
     df, statistics, options, cause
 ):
