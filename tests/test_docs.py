@@ -81,6 +81,7 @@ def test_page(page, tmp_path, monkeypatch):
         ("percentile_table", "65 and over"),
         ("table_one", "withheld"),
         ("income_report", "Relative median gap"),
+        ("wage_gap", "The unexplained gap"),
         ("out_of_core", "shape: (10, 3)"),
         ("published_numbers", "0.06667"),
     ],
