@@ -43,7 +43,7 @@ def test_the_way_round_a_condition_on_plausible_values():
     assert estimate(above.mean()) == pytest.approx((9 / 3 + 8 / 3) / 2)
 
 
-@pytest.mark.parametrize("line", [c("line"), npq.of("line")])
+@pytest.mark.parametrize("line", [c("line"), npq.of("line"), "line"])
 @pytest.mark.parametrize("method", ["cdf", "poverty_gap"])
 def test_a_line_for_each_row_is_pointed_to_a_ratio(method, line):
     with pytest.raises(TypeError, match=r'npq.of\(pl.col\("y"\) / pl.col\("line"\)\)'):

@@ -27,6 +27,7 @@ from polars_npq._topics.estimates.language.formulas import (
     VariableSpec,
     as_level,
 )
+from polars_npq._topics.estimates.language.wording import LINE_BY_ROW
 from polars_npq._topics.estimates.randomized.binding import (
     Reports,
     mixture_of,
@@ -179,6 +180,11 @@ class BoundFormulas:
 
     def _threshold(self, threshold: Threshold) -> Number:
         dtype = self._dtypes[self._binding.column[threshold.of]]
+        if isinstance(threshold.value, str) and dtype.is_numeric():
+            raise TypeError(
+                "at must have numbers, dates or times, or an Enum's categories; got "
+                f"{threshold.value!r}. {LINE_BY_ROW}"
+            )
         (numbers,) = points("at", [threshold.value], dtype)
         return Number(float(numbers[0]))
 

@@ -23,13 +23,12 @@ from polars_npq._topics.estimates.language.statistic import (
     Statistic,
     mistaken,
 )
-from polars_npq._topics.estimates.language.wording import Wording, wording_of
-from polars_npq._topics.estimates.statistics.nodes import Number
-
-LINE_BY_ROW = (
-    'If each row has a line of its own, divide by it: npq.of(pl.col("y") / '
-    'pl.col("line")) has its line at 1, as in .cdf(1, strict=True) or .poverty_gap(1)'
+from polars_npq._topics.estimates.language.wording import (
+    LINE_BY_ROW,
+    Wording,
+    wording_of,
 )
+from polars_npq._topics.estimates.statistics.nodes import Number
 
 
 class CurveArgument(NamedTuple):

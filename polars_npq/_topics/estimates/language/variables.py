@@ -66,6 +66,7 @@ def _expression(argument: str, value: Any) -> pl.Expr:
         raise TypeError(
             f"{argument} must be a column name or a polars expression, as in "
             f'pl.col("age") >= 65; got the {type(value).__name__} {value}'
+            f"{value._if_imputed()}"
         )
     return column(argument, value)
 
@@ -74,7 +75,8 @@ def _column(argument: str, value: Any) -> tuple[pl.Expr, Wording]:
     """Return one column's expression, and its words."""
     expr = _expression(argument, value)
     if expr.meta.has_multiple_outputs():
-        raise ValueError(f"{argument} must be one column; got {expr}")
+        advice = f". {IMPUTED_CONDITION}" if argument == "condition" else ""
+        raise ValueError(f"{argument} must be one column; got {expr}{advice}")
     return expr, column_wording(value)
 
 

@@ -20,6 +20,10 @@ _TIDYING = (
     (r"\(\[([^][]*)\]\)", r"(\1)"),
     (r"^\[([^][]*)\]$", r"\1"),
 )
+LINE_BY_ROW = (
+    'If each row has a line of its own, divide by it: npq.of(pl.col("y") / '
+    'pl.col("line")) has its line at 1, as in .cdf(1, strict=True) or .poverty_gap(1)'
+)
 
 
 class Wording(NamedTuple):
