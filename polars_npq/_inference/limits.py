@@ -20,7 +20,7 @@ from polars_npq._rows.caveats import Caveats
 _MOST_SKEWNESS = 0.3
 _NOT_NORMAL = 1.5
 # With fewer observations of either outcome, a proportion's own error may be far too small.
-_FEW_OUTCOMES = 30
+FEW_OUTCOMES = 30
 # Weights that keep this share of the degrees of freedom are as good as equal.
 _NEARLY_ALL = 0.99
 # Below these, p(1 − p) and the variance of an estimate of p are the rounding of sums.
@@ -129,7 +129,7 @@ def binomial_size(errors: StandardErrors, *, capped: bool = True) -> Array:
     size = variance_of_one / errors.se**2
     if capped:
         most = np.where(
-            errors.rarer < _FEW_OUTCOMES, errors.n / errors.unsampled, np.inf
+            errors.rarer < FEW_OUTCOMES, errors.n / errors.unsampled, np.inf
         )
         size = np.minimum(most, size)
     shows_error = (variance_of_one > _LEAST_VARIANCE) & (errors.se**2 > NO_VARIANCE)

@@ -326,7 +326,7 @@ class Among(Indicators):
     @cached_property
     def _slot_of_code(self) -> Array:
         """Return each code's slot. The last slot, and the last entry, are for all others."""
-        distinct = np.unique(self.codes)
+        distinct = np.unique(self.codes.clip(0))
         slot = np.full(distinct[-1] + 2, len(distinct))
         slot[distinct] = np.arange(len(distinct))
         return slot

@@ -17,7 +17,7 @@ from polars_npq._arrays.segments import Adder, add_at
 from polars_npq._base.rounds import places_of
 from polars_npq._base.threads import thread_count
 from polars_npq._base.types import Array
-from polars_npq._inference.variance.scores import Indicators, Scores, Weighting
+from polars_npq._inference.variance.scores import Among, Indicators, Scores, Weighting
 from polars_npq._rows.rows import WORKING_COPIES, Batch, Fold, Rows
 
 S = TypeVar("S")
@@ -112,7 +112,9 @@ def tally(
 def tables_in_use(scores: Scores, *, squares: bool) -> tuple[bool, bool, bool]:
     """Say which of the first three `Tables` some scores have."""
     squared = squares and isinstance(scores, Indicators)
-    return True, squared, scores.estimand == "proportion"
+    # The limits of a proportion, or of a category's count, ask if an outcome is rare.
+    is_count = isinstance(scores, Among) and scores.total
+    return True, squared, scores.estimand == "proportion" or is_count
 
 
 def _table_shapes(scores: Scores, n_cells: int, squares: bool) -> list[_Shape]:

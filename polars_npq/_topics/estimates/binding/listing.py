@@ -157,14 +157,16 @@ def _too_many_categories(axes: Sequence[Points | Categories], curve: list[Any]) 
 
 def _no_categories(column: str, fault: str) -> TypeError:
     return TypeError(
-        f'proportions needs categories, but column "{column}" {fault}; cut it into bands '
-        f'with pl.col("{column}").bin_intervals(...), or cast codes to an integer or text'
+        f'value_counts or proportions needs categories, but column "{column}" {fault}; '
+        f'cut it into bands with pl.col("{column}").bin_intervals(...), or '
+        "cast codes to an integer or text"
     )
 
 
 def _refuse_too_many(count: int, column: str) -> None:
     if count > _MOST_CATEGORIES:
         raise ValueError(
-            f'proportions takes at most {_MOST_CATEGORIES:,} categories; column "{column}" '
-            "has more; join some of them, or pass the column as by= with count()"
+            f"value_counts or proportions takes at most {_MOST_CATEGORIES:,} categories; "
+            f'column "{column}" has more; '
+            "join some of them, or pass the column as by= with count()"
         )

@@ -85,8 +85,8 @@ def _check_randomized(kind: type[Leaf], call: MethodCall, design: Design) -> Non
         raise TypeError(f"a randomized Variable takes only numbers as p; got {call}")
     if kind not in RANDOMIZED:
         raise TypeError(
-            "a randomized Variable has mean, total, count, proportions, cdf, quantile and "
-            f"median; got {call}"
+            "a randomized Variable has mean, total, count, proportions, value_counts, cdf, "
+            f"quantile and median; got {call}"
         )
     if kind is leaves.Quantile and design.by_row:
         raise ValueError(
@@ -202,9 +202,9 @@ class Variable(Immutable):
     ) -> Variable:
         """Return the sensitive Variable behind these randomized answers.
 
-        It has `mean`, `total`, `count`, `proportions`, `cdf`, `quantile` and `median`. The
-        arguments and estimates are those of the `rr_` methods. Chances that differ by row
-        serve all but the quantiles.
+        It has `mean`, `total`, `count`, `proportions`, `value_counts`, `cdf`, `quantile`
+        and `median`. The arguments and estimates are those of the `rr_` methods. Chances
+        that differ by row serve all but the quantiles.
 
         Parameters
         ----------
@@ -355,10 +355,11 @@ class Variable(Immutable):
 
         The column has text, an Enum, Booleans or whole numbers, with at most 1,000
         categories. Every group lists them all, in the text column `level`, and an Enum its
-        unused ones too. Multiply by `count()` for a table of counts.
+        unused ones too.
 
         See Also
         --------
+        value_counts : The table of counts.
         cdf : The cumulative shares of an Enum.
 
         Examples
@@ -371,6 +372,31 @@ class Variable(Immutable):
         kind = leaves.Category if self._randomized is None else RandomizedCategory
         categories = Categories(self._written, self._randomized)
         return self._leaf(kind, MethodCall("proportions"), categories)
+
+    def value_counts(self) -> Statistic:
+        """Return the curve of each category's size in the population: the sum of its weights.
+
+        The categories are those of `proportions`, and `n` is the number of rows in each. A
+        rare or empty one has limits like a proportion's. A count that the weights were
+        calibrated to has limits of no width.
+
+        See Also
+        --------
+        proportions : The categories' shares.
+        count : The size of them all together.
+
+        Examples
+        --------
+        >>> df = pl.DataFrame({"tenure": ["own", "own", "rent"], "w": [10, 20, 40]})
+        >>> homes = {"homes": npq.of("tenure").value_counts()}
+        >>> df.npq.estimate(homes, weights="w").select("level", "estimate", "n").rows()
+        [('own', 30.0, 2), ('rent', 40.0, 1)]
+        """
+        call = MethodCall("value_counts")
+        if self._randomized is not None:
+            # No row is known to be in a category, so every answer bears on each count.
+            return self._written_as(call, self.proportions() * self.count())
+        return self._leaf(leaves.CategoryCount, call, Categories(self._written))
 
     def mean(self) -> Statistic:
         """Return the weighted mean.

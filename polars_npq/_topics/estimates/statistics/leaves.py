@@ -15,6 +15,7 @@ from polars_npq._ecdf.definitions import QuantileMethod
 from polars_npq._ecdf.mass import TOLERANCE
 from polars_npq._inference.intervals import is_exact
 from polars_npq._rows.caveats import Caveats
+from polars_npq._topics.estimates.counts.estimator import CountEstimator
 from polars_npq._topics.estimates.statistics.data import Data, known_cuts
 from polars_npq._topics.estimates.statistics.estimators import (
     Cases,
@@ -110,6 +111,20 @@ class Category(Leaf):
         return ProportionEstimator(self.y, self.label.indicator(self.y))
 
 
+@dataclass(frozen=True)
+class CategoryCount(Leaf):
+    """The size of the population in one category."""
+
+    label: Label
+    needs: ClassVar[Mapping[str, Need]] = {"y": "presence"}
+    is_total: ClassVar[bool] = True
+    smooth: ClassVar[bool] = False
+    negative: ClassVar[Sign] = "never"
+
+    async def fit(self, data: Data) -> Estimator:
+        return CountEstimator.of(self.y, self.label)
+
+
 def simplified(node: Node) -> Node:
     """Return a total over its own count as the mean, which may be a proportion."""
     match node:
@@ -123,6 +138,12 @@ def _per_head(numerator: Node, y: Variate) -> Node | None:
     if numerator == Total(y):
         return Mean(y)
     match numerator:
+        case CategoryCount(counted, label) if counted == y:
+            return Category(y, label)
+        case Operation("*", Number() as factor, CategoryCount(counted, label)) if (
+            counted == y
+        ):
+            return Operation("*", factor, Category(y, label))
         # A randomized total is its own kind of mean, times the count.
         case Operation("*", Mean() as mean, count) if count == Count(y):
             return mean

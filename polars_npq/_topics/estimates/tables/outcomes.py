@@ -13,6 +13,7 @@ from polars_npq._base.types import Array
 from polars_npq._inference.variance.tallies import group_sizes
 from polars_npq._topics.estimates.balance.lines import Balanced
 from polars_npq._topics.estimates.combining import Outcome, outcome_of
+from polars_npq._topics.estimates.counts.sizes import CategorySizes, counts_a_category
 from polars_npq._topics.estimates.fitting import Fits, Plan, Size
 from polars_npq._topics.estimates.looks import Levels
 from polars_npq._topics.estimates.statistics.data import Data
@@ -69,7 +70,8 @@ def _of_side_by_side(
     line: Line, imputations: Sequence[LineResult], levels: Levels
 ) -> LineResult:
     result = _pooled(imputations, levels)
-    if not line.imputed_columns:
+    # A category's count has its own rows, which differ between the imputations.
+    if not line.imputed_columns or counts_a_category(line.nodes[0]):
         return result
     n_values = np.array([imputation.size.n.sum() for imputation in imputations])
     return _with_caveat(result, of_columns(line.imputed_columns, n_values))
@@ -140,7 +142,9 @@ def _of_nodes(
         balanced = Balanced(groups, lines, method.balance, contrast)
         data = balanced.data
         lines = balanced.lines
-    unequal_rows = UnequalRows(data, (node for line in lines for node in line.nodes))
+    all_nodes = [node for line in lines for node in line.nodes]
+    unequal_rows = UnequalRows(data, all_nodes)
+    category_sizes = CategorySizes(data, all_nodes)
     results: dict[Node, LineResult] = {}
     for places in places_of(id(method.design_of(line)) for line in lines).values():
         alike = [lines[place] for place in places]
@@ -165,9 +169,8 @@ def _of_nodes(
             outcomes = run(balanced.outcomes(nodes, tasks, fits, method.interval))
         for node, outcome in zip(nodes, outcomes, strict=True):
             caveats = unequal_rows.caveats(node, fits) | outcome.caveats
-            results[node] = LineResult(
-                outcome._replace(caveats=caveats), fits.size(node)
-            )
+            size = category_sizes.of(node) or fits.size(node)
+            results[node] = LineResult(outcome._replace(caveats=caveats), size)
     return [[results[node] for node in line.nodes] for line in lines]
 
 

@@ -1,0 +1,1 @@
+"""The counts of categories, which `Variable.value_counts` gives."""
