@@ -175,11 +175,18 @@ def each_column(frame: pl.LazyFrame, exprs: Sequence[pl.Expr]) -> list[pl.Expr]:
         if not expr.meta.has_multiple_outputs():
             single.append(expr)
             continue
-        # Plain columns let polars read only those that a pass needs.
-        plain = expr.meta.is_column_selection()
-        for name in frame.select(expr).collect_schema():
-            single.append(pl.col(name) if plain else pl.struct(expr).struct[name])
+        single += [picked(expr, name) for name in frame.select(expr).collect_schema()]
     return single
+
+
+def picked(expr: pl.Expr, name: str) -> pl.Expr:
+    """Return one of the columns that an expression selects."""
+    if not expr.meta.has_multiple_outputs():
+        return expr
+    # Plain columns let polars read only those that a pass needs.
+    if expr.meta.is_column_selection():
+        return pl.col(name)
+    return pl.struct(expr).struct[name]
 
 
 def shown(expr: pl.Expr) -> str:

@@ -10,7 +10,7 @@ import polars as pl
 
 from polars_npq._base import checks
 from polars_npq._engine.spec.dtypes import TEXT
-from polars_npq._engine.spec.spec import Columns, Input, columns, fields_of
+from polars_npq._engine.spec.spec import Columns, Input, columns, fields_of, picked
 from polars_npq._engine.spec.targets import covariate_input, read_targets, text_advice
 from polars_npq._engine.spec.text import quoted
 from polars_npq._inference.calibration.targets import Covariate, check_covariates
@@ -107,21 +107,12 @@ class Balancing:
             for name, dtype in fields_of(struct).items():
                 covariate = Covariate(name, _is_categorical(name, dtype))
                 key = covariate_input(len(by_input))
-                by_input[key] = _CovariateColumn(_picked(expr, name), covariate)
+                by_input[key] = _CovariateColumn(picked(expr, name), covariate)
         if not by_input:
             raise ValueError(
                 f"balance must name at least one column; got {self.given!r}"
             )
         return by_input
-
-
-def _picked(expr: pl.Expr, name: str) -> pl.Expr:
-    """Return one of the columns that an expression selects."""
-    if not expr.meta.has_multiple_outputs():
-        return expr
-    if expr.meta.is_column_selection():
-        return pl.col(name)
-    return pl.struct(expr).struct[name]
 
 
 def _is_categorical(name: str, dtype: pl.DataType) -> bool:
