@@ -76,6 +76,7 @@ def test_rows_of_zero_weight_count_in_the_replicates_as_in_r():
     [
         ("estimate", {}),
         ("compare", {}),
+        ("compare", {"balance": "x", "target": "pooled"}),
         ("quantile_interval", {"margins": True, "details": True}),
         ("fractile_means", {"controls": None}),
         ("fractile_means", {"ties": "split"}),
@@ -199,6 +200,7 @@ RANDOMIZED = {
         ("estimate", RANDOMIZED | NESTED, {}),
         ("rr_quantile", "y", {"p": [0.3, 0.5], **DESIGN}),
         ("tilt_quantiles", "y", {"sample": "s"}),
+        ("estimate", [Y.gini(), Y.median()], {"balance": c("s") == 1}),
     ],
 )
 @pytest.mark.parametrize("form", [streamed, partitioned])
