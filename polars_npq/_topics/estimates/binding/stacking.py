@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
+from operator import add
 
 import polars as pl
 
@@ -94,7 +96,8 @@ def _count_nulls(exprs: Sequence[pl.Expr]) -> pl.Expr:
     The expressions' own nulls may rightly depend on the imputed values.
     """
     names = dict.fromkeys(name for expr in exprs for name in expr.meta.root_names())
-    lacking = [has_value(pl.col(name)).ne_missing(True) for name in names]
-    return pl.sum_horizontal(
-        pl.lit(0, pl.UInt16), *(x.cast(pl.UInt16) for x in lacking)
-    )
+    zero = pl.lit(0, pl.UInt16)
+    one = pl.lit(1, pl.UInt16)
+    # This is ten times as fast as `sum_horizontal` of the Booleans.
+    lacking = [pl.when(has_value(pl.col(n))).then(zero).otherwise(one) for n in names]
+    return reduce(add, lacking) if lacking else zero
