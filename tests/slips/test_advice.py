@@ -31,6 +31,8 @@ def estimate(statistic, **options):
         lambda: SCORE > 500,
         lambda: Y.where(SCORE),
         lambda: Y.where(cs.starts_with("pv") > 500),
+        lambda: estimate(Y.mean(), where=SCORE),
+        lambda: estimate(Y.mean(), where=cs.starts_with("pv") > 500),
     ],
 )
 def test_a_condition_on_plausible_values_is_pointed_to_when(mistake):

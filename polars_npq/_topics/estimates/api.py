@@ -518,6 +518,7 @@ class EstimateFrame(FrameBase[FrameT]):
     ) -> FrameT:
         """`pools` has the keys of those pools of groups that no `over` asks for."""
         frame = self._frames[0].lazy()
+        arguments.check_where(frame)
         if structs := _listed_covariates(arguments):
             dtypes = [frame.select(s).collect_schema().dtypes()[0] for s in structs]
             arguments = _with_covariate_dtypes(arguments, dtypes)

@@ -15,6 +15,8 @@ from polars_npq._topics.estimates.binding.selectors import Selected, on_plain_co
 from polars_npq._topics.estimates.combining import IntervalKind
 from polars_npq._topics.estimates.language.formulas import Formula, Title
 from polars_npq._topics.estimates.language.statistic import (
+    IMPUTED_CONDITION,
+    Immutable,
     Statistics,
     formulas_of,
 )
@@ -65,6 +67,21 @@ class Arguments:
     @property
     def condition(self) -> pl.Expr | None:
         return None if self.where is None else column("where", self.where)
+
+    def check_where(self, frame: pl.LazyFrame) -> None:
+        """Refuse a `where` on plausible values, and name the way round."""
+        where: object = self.where
+        if isinstance(where, Immutable) and where._if_imputed():
+            raise TypeError(
+                f"where must be a column name or an expression; got {where}"
+                f"{where._if_imputed()}"
+            )
+        if isinstance(where, pl.Expr) and where.meta.has_multiple_outputs():
+            names = frame.select(where).collect_schema().names()
+            if len(names) > 1:
+                raise ValueError(
+                    f"where must be one column; got {names}. {IMPUTED_CONDITION}"
+                )
 
     @property
     def imputation_column(self) -> pl.Expr | None:
