@@ -94,6 +94,8 @@ def _gaps_fold(columns: Sequence[str], n_groups: int) -> Fold[Array]:
 
     def add(gaps: Array, batch: Batch) -> None:
         missing = [np.isnan(batch[column]) for column in columns]
+        if all(np.array_equal(missing[0], other) for other in missing[1:]):
+            return
         has_any = ~np.logical_and.reduce(missing)
         for place, column in enumerate(columns):
             rows = np.flatnonzero(missing[place] & has_any)
