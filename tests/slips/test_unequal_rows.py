@@ -89,6 +89,11 @@ def test_a_comparison_warns_of_either_sample(df, reference):
         df.npq.compare(TREND, "g", reference=reference, survey=npq.Survey())
 
 
+def test_a_test_of_equality_warns(df):
+    with pytest.warns(npq.NpqWarning, match=BY_NULLS):
+        df.npq.equality_test(TREND, "g")
+
+
 def test_what_is_meant_or_lies_outside_where_is_quiet(df):
     own = {"ratio": Y.where(c("y").is_not_null()).mean() / X.mean()}
     expected = df["y"].mean() / df["x"].mean()

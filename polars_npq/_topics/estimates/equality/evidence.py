@@ -34,6 +34,7 @@ from polars_npq._topics.estimates.equality.moments import (
     outer,
 )
 from polars_npq._topics.estimates.statistics.data import Data
+from polars_npq._topics.estimates.tables.unequal_rows import UnequalRows
 
 EqualityMethod: TypeAlias = Literal["adjusted", "rao_scott"]
 
@@ -109,6 +110,8 @@ class Summaries:
         self._families = families
         self._design = design
         self._method = method
+        # All the points of a curve have the same variables.
+        self._unequal_rows = UnequalRows(data, (curve[0] for curve in curves))
         self._linearised = linearised(data, curves, design)
 
         self._total_weight = data.rows.fold(weight_fold(data.n_groups))
@@ -262,6 +265,7 @@ class Summaries:
         few_rows = np.rint(1 / moments.squares) < _LEAST_ROWS
         caveats = Caveats({_FEW_ROWS: few_rows & ~are_proportions})
         caveats |= self._linearised[curve].caveats
+        caveats |= self._unequal_rows.by_group(curve[0])
         if self._of_samples is not None:
             errors = self._of_samples.errors(curve)
             caveats |= errors.caveats.map(_any_by_row)

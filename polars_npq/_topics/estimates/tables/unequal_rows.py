@@ -46,18 +46,20 @@ class UnequalRows:
 
     def caveats(self, node: Node, fits: Fits) -> Caveats:
         """Return a statistic's caveats by case."""
-        caveats = Caveats()
         if not self._sets_of[node] or _have_all_its_rows(node, fits):
-            return caveats
+            return Caveats()
+        by_group = self.by_group(node)
+        return Caveats.union(by_group.at(side) for side in fits.sides)
+
+    def by_group(self, node: Node) -> Caveats:
+        caveats = Caveats()
         for columns in self._sets_of[node]:
             gaps = self._gaps[columns].result()
             for text, by_column in zip((_BY_NULLS, _BY_NAN), gaps, strict=True):
-                by_case = np.any([by_column[:, side] for side in fits.sides], axis=0)
-                if by_case.any():
-                    lacking = np.array(columns)[by_case.any(axis=1)]
-                    caveats.add(
-                        text.format(columns=self._listed(lacking)), by_case.any(axis=0)
-                    )
+                lacking = np.array(columns)[by_column.any(axis=1)]
+                if len(lacking):
+                    named = text.format(columns=self._listed(lacking))
+                    caveats.add(named, by_column.any(axis=0))
         return caveats
 
     def _listed(self, columns: Iterable[str]) -> str:
