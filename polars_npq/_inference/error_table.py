@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -56,15 +55,18 @@ class Numbering:
             self.n_columns += m
         self._n_groups = n_groups
 
-        listed: set[tuple[int, int]] = set()
-        for entries in jointly:
-            listed.update(combinations_with_replacement(sorted(self.of(entries)), 2))
-        j, k = np.array(sorted(listed), dtype=np.intp).reshape(-1, 2).T
         # Each pair has a code, by which it is looked up.
-        self._within = self._code(j, k)[j < k]
+        listed = [np.zeros(0, dtype=np.intp)]
+        for entries in jointly:
+            columns = np.array(self.of(entries), dtype=np.intp)
+            listed.append(self._code(columns[:, None], columns).ravel())
+        pairs = np.sort(np.concatenate(listed))
+        pairs = pairs[np.diff(pairs, prepend=-1) > 0]
+        j, k = np.divmod(pairs, max(self.n_columns, 1))
+        self._within = pairs[j < k]
         self._across = self._groups = np.zeros(0, dtype=np.intp)
         if across is not None:
-            self._across = np.union1d(self._code(j, k), self._code(k, j))
+            self._across = pairs
             codes = across.first * n_groups + across.second
             self._groups = np.unique(codes[across.first != across.second])
         self.wanted = WantedPairs(

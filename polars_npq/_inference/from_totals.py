@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from polars_npq._base.rounds import places_of
+from polars_npq._arrays.segments import offsets_of
 from polars_npq._base.types import Array
 from polars_npq._inference.error_table import Covariances, WantedPairs
 from polars_npq._inference.standard_errors import ROUNDING, StandardErrors, side_by_side
@@ -30,13 +31,26 @@ class Computed(NamedTuple):
     simple_covariances: Covariances | None
 
 
-class _PairBlock(NamedTuple):
+@dataclass(frozen=True)
+class _PairBlock:
     """The wanted pairs of columns that two `Totals` have."""
 
     pairs: Pairs
-    # Their places among all the wanted pairs, and the rows' product for each.
-    places: list[int]
-    products: list[Product]
+    # Their places among all the wanted pairs, and which have the later column first.
+    places: Array
+    backward: Array
+
+    @cached_property
+    def products(self) -> list[Product]:
+        """Return the rows' product for each pair. It is the same in either order."""
+        a, b, all_j, all_k, _ = self.pairs
+        listed = zip(
+            all_j.tolist(), all_k.tolist(), self.backward.tolist(), strict=True
+        )
+        return [
+            (Column(b, k), Column(a, j)) if backward else (Column(a, j), Column(b, k))
+            for j, k, backward in listed
+        ]
 
     @property
     def is_tallied(self) -> bool:
@@ -104,18 +118,19 @@ class FromTotals:
 
     def _blocks(self, wanted: Array, groups: GroupPairs | None) -> Iterator[_PairBlock]:
         """Sort some pairs of columns by the two `Totals` that they are in."""
-        columns = [Column(t, j) for t in self.all_totals for j in range(t.scores.m)]
-        numbers = wanted.tolist()
-        owners = ((columns[j].totals, columns[k].totals) for j, k in numbers)
-        for (a, b), places in places_of(owners).items():
-            listed = [numbers[place] for place in places]
-            in_a = np.array([columns[j].j for j, _ in listed])
-            in_b = np.array([columns[k].j for _, k in listed])
-            # A product is the same in either order.
-            products: list[Product] = [
-                (columns[min(pair)], columns[max(pair)]) for pair in listed
-            ]
-            yield _PairBlock(Pairs(a, b, in_a, in_b, groups), places, products)
+        if not len(wanted):
+            return
+        n_totals = len(self.all_totals)
+        sizes = np.array([totals.scores.m for totals in self.all_totals])
+        owner = np.arange(n_totals).repeat(sizes)[wanted]
+        column = wanted - offsets_of(sizes)[owner]
+        code = owner[:, 0] * n_totals + owner[:, 1]
+        order = np.argsort(code, kind="stable")
+        for places in np.split(order, np.flatnonzero(np.diff(code[order])) + 1):
+            a, b = owner[places[0]]
+            j, k = column[places].T
+            pairs = Pairs(self.all_totals[a], self.all_totals[b], j, k, groups)
+            yield _PairBlock(pairs, places, wanted[places, 0] > wanted[places, 1])
 
     def _is_skewed(self, totals: Totals) -> bool:
         """Say if the skewness is wanted. The limits of a share have no use for it."""
@@ -247,7 +262,7 @@ def _powers(totals: Totals, power: int) -> list[Product]:
 def _squares(totals: Totals) -> _PairBlock:
     """Pair each column with itself."""
     j = np.arange(totals.scores.m)
-    return _PairBlock(Pairs(totals, totals, j, j), j.tolist(), _powers(totals, 2))
+    return _PairBlock(Pairs(totals, totals, j, j), j, np.zeros(len(j), dtype=bool))
 
 
 def _by_cell(sums: Mapping[Product, Array], products: Sequence[Product]) -> Array:

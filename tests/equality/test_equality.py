@@ -381,3 +381,10 @@ def test_size_and_power_where_the_samples_are_sets_of_clusters(rng):
     assert max(sizes) <= 0.075
     assert min(sizes[:2]) >= 0.02
     assert power >= 0.8
+
+
+def test_many_samples_that_share_clusters_are_paired_a_few_at_a_time(rng):
+    """150 samples in 24 clusters have 268,200 pairs of totals."""
+    df = people(rng, 7200).with_columns(s=np.arange(7200) // 48)
+    got = df.npq.equality_test(Y.mean(), "s", survey=DESIGN)
+    assert got.select(FIELDS).row(0) == pytest.approx(plain(df, values, clustered=True))

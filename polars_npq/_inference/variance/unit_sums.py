@@ -21,6 +21,8 @@ from polars_npq._inference.variance.pools import Pools, look_up, runs, spans
 # share of them is wanted, and each call has this many products to make.
 _DENSE_SHARE = 0.25
 _LEAST_PRODUCTS = 2000
+# So many units that two pools share may always be listed at once.
+_LEAST_UNITS = 1 << 17
 
 
 class UnitSums(NamedTuple):
@@ -81,11 +83,12 @@ class PairedSums:
         codes = pairs.pool_of_a * size_b + pairs.pool_of_b
         codes, back = np.unique(codes, return_inverse=True)
         pool_a, pool_b = np.divmod(codes, size_b)
-        owner, row_a, row_b = _shared_units(a, pool_a, b, pool_b, unit_of)
         sums = np.zeros((len(codes), len(self._j)))
-        for some in spans(len(owner), a.values.shape[1]):
-            t_a = factor[a.division[row_a[some]], None] * a.values[row_a[some]]
-            self._add_products(sums, owner[some], t_a, b.values[row_b[some]])
+        for run in _runs_of_pairs(a, pool_a, b, pool_b):
+            owner, row_a, row_b = _shared_units(a, pool_a[run], b, pool_b[run], unit_of)
+            for some in spans(len(owner), a.values.shape[1]):
+                t_a = factor[a.division[row_a[some]], None] * a.values[row_a[some]]
+                self._add_products(sums[run], owner[some], t_a, b.values[row_b[some]])
         return sums[back]
 
     def _add_products(self, sums: Array, owner: Array, t_a: Array, t_b: Array) -> None:
@@ -106,6 +109,21 @@ def _columns(array: Array, wanted: Array) -> Array:
     """Return `array[:, wanted]`, without a copy if that is all of it."""
     every = np.array_equal(wanted, np.arange(array.shape[1]))
     return array if every else array[:, wanted]
+
+
+def _runs_of_pairs(
+    a: UnitSums, pool_a: Array, b: UnitSums, pool_b: Array
+) -> list[slice]:
+    """Cut some pairs of pools into runs, whose shared units take no more room than the sums.
+
+    Where every two of k pools are paired, all those units would take k/2 times as much.
+    """
+    touched_a = a.pool.searchsorted(pool_a + 1) - a.pool.searchsorted(pool_a)
+    touched_b = b.pool.searchsorted(pool_b + 1) - b.pool.searchsorted(pool_b)
+    most = max(len(a.pool) + len(b.pool), _LEAST_UNITS)
+    run = np.minimum(touched_a, touched_b).cumsum() // most
+    starts = np.flatnonzero(segment_starts(run))
+    return [slice(start, stop) for start, stop in pairwise([*starts, len(run)])]
 
 
 def _shared_units(
