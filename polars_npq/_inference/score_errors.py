@@ -111,10 +111,7 @@ class ScoreErrors:
         simple
             Add the errors and covariances of a simple random sample.
         """
-        # Scores of one kind get neighbouring columns, since they are summed as one.
-        keys = list(scores)
-        kinds = places_of(scores[key].kind for key in keys)
-        ordered = {keys[i]: scores[keys[i]] for alike in kinds.values() for i in alike}
+        ordered = in_order_of_kinds(scores)
         sizes = {key: ordered[key].m for key in ordered}
         numbering = Numbering(sizes, jointly, across, self._rows.n_groups)
         wanted = numbering.wanted
@@ -193,14 +190,23 @@ class ScoreErrors:
         simple: bool,
     ) -> Pending[Computed]:
         """Work out the errors and covariances of scores whose sums are all held at once."""
+        return finished(self.steps(all_scores, wanted, skewness, simple))
+
+    def steps(
+        self,
+        all_scores: Sequence[Scores],
+        wanted: WantedPairs,
+        skewness: bool,
+        simple: bool,
+    ) -> FromTotals:
+        """Sum the scores, and return what is left to do."""
         all_totals, known_sums = self._totals(all_scores, wanted)
         if self._is_guess and not all(map(is_well_scaled, all_totals)):
             self._scale_by_true_weight()
             all_totals, known_sums = self._totals(all_scores, wanted)
-        variance = self._variance
-        steps = FromTotals(
+        return FromTotals(
             self._rows,
-            variance,
+            self._variance,
             all_totals,
             wanted,
             self._family_size,
@@ -209,15 +215,6 @@ class ScoreErrors:
             simple=simple,
             known_sums=known_sums,
         )
-        prepared = variance.prepare(steps.all_totals)
-        if prepared is None:
-            return Pending.of(steps.compute())
-
-        def compute() -> Computed:
-            prepared.result()
-            return steps.compute()
-
-        return Pending(compute)
 
     def _scale_by_true_weight(self) -> None:
         rows = self._rows
@@ -266,6 +263,26 @@ class ScoreErrors:
             for scores, tables in zip(joined, all_tables, strict=True)
         ]
         return all_totals, {}
+
+
+def finished(steps: FromTotals) -> Pending[Computed]:
+    """Take the steps, after any pass that their variance needs for itself."""
+    prepared = steps.variance.prepare(steps.all_totals)
+    if prepared is None:
+        return Pending.of(steps.compute())
+
+    def compute() -> Computed:
+        prepared.result()
+        return steps.compute()
+
+    return Pending(compute)
+
+
+def in_order_of_kinds(scores: Mapping[Hashable, Scores]) -> dict[Hashable, Scores]:
+    """Make neighbours of the scores of one kind, since they are summed as one."""
+    keys = list(scores)
+    kinds = places_of(scores[key].kind for key in keys)
+    return {keys[i]: scores[keys[i]] for alike in kinds.values() for i in alike}
 
 
 def _scale_of_weights(rows: Rows, total_weight: Array | None, run: int) -> Array:

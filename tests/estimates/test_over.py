@@ -7,6 +7,7 @@ import pytest
 
 import polars_npq as npq
 from polars_npq._engine.forms import pooling
+from polars_npq._topics.estimates.ranges import cases
 from tests.estimates.formulas import DESIGN, households
 from tests.forms import FRAME_FORMS, assert_same, in_every_form, quietly, streamed
 
@@ -142,6 +143,8 @@ def test_over_holds_when_the_groups_are_taken_a_range_at_a_time(
         monkeypatch.setattr(
             pooling, "_run", lambda *a: sizes.append(len(a[4])) or run(*a)
         )
+        # Pools that are too many are left to the engine.
+        monkeypatch.setattr(cases, "_POOL_BYTES", 1 << 30)
         tight = streamed(df, 4000, memory_limit=2_000_000)
         assert_same(
             getattr(tight, method)(wanted, *arguments, **options).collect(), want

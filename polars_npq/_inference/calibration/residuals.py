@@ -10,7 +10,7 @@ The degrees of freedom and the skewness stay those of the plain score.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -73,7 +73,7 @@ class CalibratedClusters(Clusters):
 
     def prepare(self, all_totals: Sequence[Totals]) -> None:
         all_sums = score_sums(self._rows, self._whole, all_totals)
-        self._fits = {
+        self._fits |= {
             totals: self._fit(totals, sums)
             for totals, sums in zip(all_totals, all_sums, strict=True)
         }
@@ -142,6 +142,11 @@ class CalibratedClusters(Clusters):
         leverage = self._whole.leverage[self._imputation_of_pool(totals)]
         overfitted = (leverage > _MOST_LEVERAGE)[:, None] & ~self.fixed(totals)
         return super().caveats(totals) | {_OVERFITTED: overfitted}
+
+    def borrowed(self, lender: Self, totals: Totals, groups: Array) -> Totals:
+        view = super().borrowed(lender, totals, groups)
+        self._fits[view] = lender._fits[totals]
+        return view
 
     def covariance(self, pairs: Pairs, products: Array | None) -> Array:
         left = self._fits[pairs.a]

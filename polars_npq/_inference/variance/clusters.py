@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from itertools import accumulate
+from typing import Self
 
 import numpy as np
 
@@ -37,6 +40,8 @@ class Clusters(Variance):
 
     def __init__(self, rows: Rows, design: Stages, scale: Array) -> None:
         self._design = design
+        # By the pools of borrowed totals, whose cells are the lender's: its `_by_division`.
+        self._lent: dict[Pools, Callable[[Array], UnitSums]] = {}
         self._n_groups = rows.n_groups
         division_of = design.division_of_label
         n_divisions = len(design.primary.parent)
@@ -64,12 +69,19 @@ class Clusters(Variance):
 
     def _by_division(self, pools: Pools, by_cell: Array) -> UnitSums:
         """Add up the cells of each pool, division by division."""
+        if pools in self._lent:
+            return self._lent[pools](by_cell)
         if pools.apart:
             return UnitSums(self.layout.group, self._division, by_cell)
         codes = pools.of[self.layout.group] * self._n_divisions + self._division
         codes, place = np.unique(codes, return_inverse=True)
         pool, division = np.divmod(codes, self._n_divisions)
         return UnitSums(pool, division, sum_into(by_cell, place, len(codes)))
+
+    def borrowed(self, lender: Self, totals: Totals, groups: Array) -> Totals:
+        view = super().borrowed(lender, totals, groups)
+        self._lent[view.pools] = partial(lender._by_division, totals.pools)
+        return view
 
     def covariance(self, pairs: Pairs, products: Array | None) -> Array:
         """Add up, over each stage and each parent (a stratum, at the first stage),

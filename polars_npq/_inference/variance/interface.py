@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -96,6 +96,13 @@ class Variance(ABC):
 
     def prepare(self, all_totals: Sequence[Totals]) -> Pending[None] | None:  # noqa: B027
         """Make any pass of its own, or ask for one that must end before the rest is called."""
+
+    def borrowed(self, lender: Self, totals: Totals, groups: Array) -> Totals:
+        """Return another variance's totals of pools, fit for `covariance` with those here.
+
+        Each of the groups here lies within one of the lender's, which `groups` names.
+        """
+        return totals.seen_from(self.layout, groups)
 
     @abstractmethod
     def covariance(self, pairs: Pairs, products: Array | None) -> Array:

@@ -28,6 +28,10 @@ class Pools:
     def of_one(cls, n_groups: int) -> Pools:
         return cls(np.arange(n_groups), n_groups, apart=True)
 
+    def of_groups(self, groups: Array) -> Pools:
+        """Return the same pools, for rows that have only these groups, numbered afresh."""
+        return Pools(self.of[groups], self.size)
+
     def regrouped(self, batch: Batch) -> Batch:
         """Return the rows with their pools as their groups."""
         if self.apart:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -215,6 +215,11 @@ class Replicates(Variance):
             and abs(np.delete(sums, farthest).mean() - main) < abs(sums.mean() - main)
         )
         return _UNLIKE.format(self._name(farthest)) if is_unlike else None
+
+    def borrowed(self, lender: Self, totals: Totals, groups: Array) -> Totals:
+        view = super().borrowed(lender, totals, groups)
+        self._findings[view] = lender._findings[totals]
+        return view
 
     def covariance(self, pairs: Pairs, products: Array | None) -> Array:
         """Return Σ scale·(a replicate's gap in one estimate)·(its gap in the other)."""

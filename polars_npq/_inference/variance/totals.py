@@ -6,6 +6,8 @@ An observation's u is its pull on the estimate: w·(z − mean)/Σw, or w·z for
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from itertools import accumulate, chain, pairwise, repeat
 from typing import NamedTuple, TypeAlias
@@ -88,6 +90,24 @@ class Totals:
             # There were no weights, so every power of them is 1.
             higher_powers = [n] * len(higher_powers)
         self.powers = np.array([n, by_cell.weight[:, 0], *higher_powers]).T
+
+    def seen_from(self, layout: Layout, groups: Array) -> Totals:
+        """Return the totals of pools for other rows, whose groups lie within `groups` here.
+
+        They turn those rows' scores into u. What is by cell stays in this layout.
+        """
+        view = copy(self)
+        view._layout = layout
+        view._tables = self._tables._replace(squared=np.zeros(0))
+        view.pools = view.components = self.pools.of_groups(groups)
+        view.scores = replace(self.scores, pools=view.pools)
+        view.component_powers = self.component_powers
+        # The weights there have another scale, and w·factor must stay as it is.
+        ratio = layout.scale[0] / self._layout.scale[0]
+        view.scale = self.scale * ratio
+        view.weight = self.weight * ratio
+        view.factor = self.factor[groups] / ratio
+        return view
 
     def by_group(self, by_cell: Array) -> Array:
         return sum_by(by_cell, self._layout.group, len(self._layout.scale))

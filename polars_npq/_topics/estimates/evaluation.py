@@ -129,8 +129,10 @@ class Evaluator:
 
         self.parts: list[SidedPart] = []
         for (side, part), (group, errors) in zip(sided, located, strict=True):
-            cases = Cases(fits.data, group, errors, self.t, self.confidence)
-            self.parts.append(SidedPart(part, side, fits.estimators[part], cases))
+            estimator = fits.estimators[part]
+            data = fits.data.home(estimator.y)
+            cases = Cases(data, group, errors, self.t, self.confidence)
+            self.parts.append(SidedPart(part, side, estimator, cases))
         self._index = {(part.node, side): i for i, (side, part) in enumerate(sided)}
 
     @property

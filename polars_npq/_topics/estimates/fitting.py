@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -99,6 +99,8 @@ class Fits:
         Design effects are wanted.
     balanced
         What allows for the tilts, if some variables have one.
+    errors_of
+        What stands in for `ScoreErrors`, where the data has only a range of the groups.
 
     Attributes
     ----------
@@ -123,6 +125,7 @@ class Fits:
         ratio: bool = False,
         deff: bool = False,
         balanced: BalancedErrors | None = None,
+        errors_of: Callable[..., ScoreErrors] = ScoreErrors,
     ) -> None:
         self.data = data
         self.sampling = sampling
@@ -144,7 +147,7 @@ class Fits:
         self.estimators = self._estimators(all_plans)
         self._size_key = self._size_keys(nodes)
         pooled = any(e.y.over is not None for e in self.estimators.values())
-        errors = ScoreErrors(
+        errors = errors_of(
             data.rows,
             sampling,
             total_weight=total_weight,
@@ -256,7 +259,7 @@ class Fits:
 
     def _as_seen_by(self, scores: Scores, y: Variate) -> Scores:
         """Give some scores the tilt and the pools of their variable."""
-        pools = self.data.pools(y)
+        pools = self.data.home(y).pools(y)
         if y.tilt is not None:
             scores = replace(scores, tilt=y.tilt)
         return scores if pools.apart else replace(scores, pools=pools)
@@ -356,7 +359,9 @@ async def _estimator(part: Part, data: Data, replicated: bool) -> Estimator:
     if isinstance(part.node, Leaf):
         estimator = await part.node.fitted(data)
     else:
-        estimator = await merged(part.node, data, replicated=replicated)
+        home = data.home(next(part.node.leaves()).y)
+        merge = partial(merged, part.node, replicated=replicated)
+        estimator = await home.once((part.node, replicated), merge)
     if part.relative and isinstance(estimator, MeanEstimator):
         return replace(estimator, estimand="relative total")
     return estimator

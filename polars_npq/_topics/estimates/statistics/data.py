@@ -5,12 +5,13 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
 
 from polars_npq._arrays.segments import Adder, just_below
-from polars_npq._base.rounds import ask
+from polars_npq._base.rounds import Task, ask
 from polars_npq._base.types import Array
 from polars_npq._ecdf.definitions import QuantileMethod
 from polars_npq._ecdf.thresholds import Thresholds
@@ -58,6 +59,8 @@ class Data:
         # A place for what several leaves work out alike.
         self.known: dict[Hashable, Any] = {}
         self._ranks = Ranks(rows)
+        # The data of all the groups, if these are only some of them.
+        self._whole: Data | None = None
         self._selection = Selection(rows)
         self._derived_numbers = itertools.count()
         # The folds that wait to go `alongside`, each with a place for its summary.
@@ -67,6 +70,38 @@ class Data:
     def rows(self) -> Rows:
         """Return the given rows, which may gain columns and lose their order in `along`."""
         return self._ranks.rows
+
+    def of_groups(self, rows: Rows, groups: Array) -> Data:
+        """Return the data of some groups, from their rows, which number them afresh.
+
+        The pools stay those of all the groups, and are worked out here. See `home`.
+        """
+
+        @cache
+        def pools_of(over: Over) -> Pools:
+            if over is None:
+                return Pools.of_one(len(groups))
+            return self._pools_of(over).of_groups(groups)
+
+        imputation = None if self.imputation is None else self.imputation[groups]
+        some = Data(rows, pools_of, imputation)
+        some._whole = self
+        some.known = dict(self.known)
+        # The rows have the columns that were added here, whose names are taken.
+        some._derived_numbers = self._derived_numbers
+        some._ranks = Ranks(rows, prefix="range")
+        return some
+
+    def home(self, y: Variate) -> Data:
+        """Return the data that has all the rows of y's groups. Questions on y go there."""
+        return self if y.over is None or self._whole is None else self._whole
+
+    async def once(self, key: Hashable, work: Callable[[Data], Task[S]]) -> S:
+        """Return `work(self)`, which is kept in `known`."""
+        if key not in self.known:
+            self.known[key] = await work(self)
+        result: S = self.known[key]
+        return result
 
     def pools(self, y: Variate) -> Pools:
         return self._pools_of(y.over)

@@ -98,14 +98,13 @@ class Leaf(Node):
 
     async def fitted(self, data: Data) -> Estimator:
         """Return the result of `fit`, which is kept for all the formulas that use it."""
-        if self not in data.known:
-            data.known[self] = await self.fit(data)
-        estimator: Estimator = data.known[self]
-        return estimator
+        return await data.once(self, self.fit)
 
     async def estimate(self, data: Data) -> Array:
         estimator = await self.fitted(data)
-        return data.pools(self.y).to_groups(await estimator.estimate(data))
+        home = data.home(self.y)
+        by_pool = await home.once((self, "estimate"), estimator.estimate)
+        return data.pools(self.y).to_groups(by_pool)
 
     async def never_negative(self, data: Data) -> Array:
         """Say, by the groups of y, if the statistic cannot be negative."""

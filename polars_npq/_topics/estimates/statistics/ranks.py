@@ -56,8 +56,9 @@ class Ranks:
         The (groups, values) distribution of each variable that has few values.
     """
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: Rows, prefix: str = "along") -> None:
         self.rows = rows
+        self._prefix = prefix
         self.tabulated: dict[Variate, CdfPoints] = {}
         self._column_of: dict[_Request, str] = {}
 
@@ -83,7 +84,7 @@ class Ranks:
     def _sort_all(self, requests: Sequence[_Request]) -> list[str]:
         for request in requests:
             if request not in self._column_of:
-                name = f"along{len(self._column_of)}"
+                name = f"{self._prefix}{len(self._column_of)}"
                 self._column_of[request] = name
                 self.rows = _with_column(self.rows, name, *request)
         return [self._column_of[request] for request in requests]

@@ -234,7 +234,8 @@ def _slopes(
 async def never_negative(node: Node, data: Data) -> Array:
     """Say, by group, if a statistic cannot be negative, whatever the sample."""
     if isinstance(node, Leaf):
-        return data.pools(node.y).to_groups(await node.never_negative(data))
+        by_pool = await data.home(node.y).once((node, "sign"), node.never_negative)
+        return data.pools(node.y).to_groups(by_pool)
     if isinstance(node, Calculation):
         starts, steps = node.steps()
         signs = await together(never_negative(start, data) for start in starts)

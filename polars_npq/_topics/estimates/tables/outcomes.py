@@ -3,19 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from polars_npq._base.errors import OverBudgetError
 from polars_npq._base.rounds import places_of, run, together
 from polars_npq._base.types import Array
+from polars_npq._inference.score_errors import ScoreErrors
 from polars_npq._inference.variance.tallies import group_sizes
 from polars_npq._topics.estimates.balance.lines import Balanced
 from polars_npq._topics.estimates.combining import Outcome, outcome_of
 from polars_npq._topics.estimates.counts.sizes import CategorySizes, counts_a_category
 from polars_npq._topics.estimates.fitting import Fits, Plan, Size
 from polars_npq._topics.estimates.looks import Levels
+from polars_npq._topics.estimates.ranges.cases import (
+    CaseRange,
+    in_ranges,
+    may_fit_at_once,
+)
 from polars_npq._topics.estimates.statistics.data import Data
 from polars_npq._topics.estimates.statistics.nodes import Node, Symbol
 from polars_npq._topics.estimates.tables.groups import Groups
@@ -134,9 +142,62 @@ def _of_nodes(
     levels: Levels,
     contrast: Symbol | None,
 ) -> list[list[LineResult]]:
-    """Return the result of every node of every line. Those of one design share passes."""
+    """Return the result of every node of every line, for as many cases at a time as fit."""
+    leaves = (leaf for line in lines for node in line.nodes for leaf in node.leaves())
+    pooled_leaves = [leaf for leaf in leaves if leaf.y.over is not None]
+    # Without pools the engine takes fewer groups, and so it does for a balanced target.
+    if not pooled_leaves or method.balance is not None or len(groups.sides[0]) < 2:
+        return _at_once(groups, lines, method, levels, contrast)
+    if may_fit_at_once(groups):
+        with suppress(OverBudgetError):
+            return _at_once(groups, lines, method, levels, contrast)
+
+    def of_range(some: CaseRange) -> _OfRange:
+        confidence = levels.confidence[some.cases]
+        of_cases = Levels(confidence, some.groups.sides, levels.monitoring)
+        results = _at_once(some.groups, lines, method, of_cases, contrast, some)
+        return _OfRange(some.cases, some.members, results)
+
+    ranges = in_ranges(groups, pooled_leaves, of_range)
+    return [
+        [_joined(ranges, i, j, groups.rows.n_groups) for j in range(len(line.nodes))]
+        for i, line in enumerate(lines)
+    ]
+
+
+class _OfRange(NamedTuple):
+    """A range's cases and groups, and the result of every node of every line there."""
+
+    cases: Array
+    members: Array
+    results: list[list[LineResult]]
+
+
+def _joined(
+    ranges: Sequence[_OfRange], line: int, node: int, n_groups: int
+) -> LineResult:
+    results = [some.results[line][node] for some in ranges]
+    size = Size._make(np.zeros(n_groups, field.dtype) for field in results[0].size)
+    for some, result in zip(ranges, results, strict=True):
+        for field, of_members in zip(size, result.size, strict=True):
+            field[some.members] = of_members
+    outcomes = [result.outcome for result in results]
+    return LineResult(Outcome.joined(outcomes, [some.cases for some in ranges]), size)
+
+
+def _at_once(
+    groups: Groups,
+    lines: Sequence[Line],
+    method: Method,
+    levels: Levels,
+    contrast: Symbol | None,
+    some: CaseRange | None = None,
+) -> list[list[LineResult]]:
+    """Do `_of_nodes` for all the cases, or for a range. Nodes of one design share passes."""
     balanced = None
-    if method.balance is None:
+    if some is not None:
+        data = some.data
+    elif method.balance is None:
         data = Data(groups.rows, cache(groups.pools), groups.imputation)
     else:
         balanced = Balanced(groups, lines, method.balance, contrast)
@@ -157,6 +218,7 @@ def _of_nodes(
             groups.imputation,
             ratio=contrast == "/",
             deff=method.deff,
+            errors_of=ScoreErrors if some is None else some.errors_of,
             balanced=None if balanced is None else balanced.errors,
         )
         tasks = [

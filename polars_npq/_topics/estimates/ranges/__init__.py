@@ -1,0 +1,1 @@
+"""Statistics with `over`, in groups that are too many for the memory limit."""
