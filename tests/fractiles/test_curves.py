@@ -16,7 +16,8 @@ DECILES = [i / 10 for i in range(1, 10)]
 
 
 def engel_test(curves, **options):
-    df = npq.datasets.engel()
+    # As they come, neighbouring households are alike enough to warn under three curves.
+    df = npq.datasets.engel().sort("income")
     return in_every_form(
         df, "fractile_test", "foodexp", "income", curves, k=5, **options
     )

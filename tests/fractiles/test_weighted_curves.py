@@ -64,7 +64,8 @@ def test_a_survey_keeps_the_size_that_its_weights_alone_lose(rng, p):
         return (got["pvalue"] <= 0.05).mean()
 
     assert 0 < rejected(survey=CLUSTERED) <= 0.06
-    assert rejected(weights="w") > 0.08
+    with pytest.warns(npq.NpqWarning, match="neighbouring rows"):
+        assert rejected(weights="w") > 0.08
     assert rejected(-0.6, survey=CLUSTERED) > 0.9
 
 
@@ -118,6 +119,7 @@ def test_few_clusters_thicken_the_tails_as_students_does(rng):
 
 def test_the_limits_of_several_curves_hold_for_every_share_together(rng):
     options = {"k": 3, "weights": "w", "calibration": "chi2", "details": True}
-    got = clustered(rng, 1).npq.fractile_coverage("y", "x", {0.3: 0, 0.6: 1}, **options)
+    df = clustered(rng, 1).sort("x")
+    got = df.npq.fractile_coverage("y", "x", {0.3: 0, 0.6: 1}, **options)
     reach = stats.norm.ppf((1 + 0.95 ** (1 / 6)) / 2) * got["se"]
     np.testing.assert_allclose(got["upper"] - got["p"], reach)

@@ -13,7 +13,7 @@ from polars_npq._ecdf.rounding import lattice
 from polars_npq._inference.pearson import SAME, pearson
 from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._rows.results import Table, null_where
-from polars_npq._rows.rows import Rows
+from polars_npq._rows.rows import COUNTS, Rows
 from polars_npq._topics.fractiles import calibration, regions
 from polars_npq._topics.fractiles.calibration import Calibration, Verdict
 from polars_npq._topics.fractiles.cells import Covariates, FractileCells, regrouped
@@ -47,7 +47,7 @@ class _Tested(NamedTuple):
 
 
 def _shares(cells: FractileCells, null: Hypothesis) -> tuple[CellShares, list[Array]]:
-    """Return the cells' shares and ranges, and warn if rounding distorts the shares."""
+    """Return the cells' shares and ranges, and warn of what distorts the shares."""
     p, m, step = null.p, len(null.p), null.resolution
     checked = regions.uncrossed(cells.rows, p)
     if step is None:
@@ -69,7 +69,16 @@ def _shares(cells: FractileCells, null: Hypothesis) -> tuple[CellShares, list[Ar
         regions.warn_of_rounding(cells, seen.steps()[cells.group], p, shares.size)
     else:
         regions.warn_of_blur(cells, step, p, shares.size)
+    if _are_taken_one_by_one(cells.rows, null.sampling):
+        regions.warn_of_neighbours(cells, step, shares.high)
     return shares, extremes
+
+
+def _are_taken_one_by_one(rows: Rows, sampling: SurveyDesign | None) -> bool:
+    """Say if the rows are single observations, with no design to explain their likeness."""
+    if COUNTS in rows.context.names:
+        return False
+    return sampling is None or not (sampling.columns or sampling.clustered)
 
 
 def _tested(rows: Rows, x: Covariates, null: Hypothesis) -> _Tested:

@@ -17,13 +17,14 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_npq._arrays.hashing import hash_rows
+from polars_npq._arrays.neighbours import CHECKED_ROWS, alike_groups
 from polars_npq._arrays.segments import add_at
 from polars_npq._base.types import Array
 from polars_npq._inference.score_errors import ScoreErrors
 from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._inference.variance.scores import Values
 from polars_npq._rows.jitter import group_hashes, jittered, noise, with_hash
-from polars_npq._rows.rows import COUNTS, WEIGHT, Batch, Fold, Rows
+from polars_npq._rows.rows import COUNTS, WEIGHT, Batch, Fold, Rows, concatenate
 from polars_npq._topics.fractiles.cells import FractileCells, Terms, sums
 
 # Moving the z-scores of twenty cells this far takes a 5% test to about 7%.
@@ -45,6 +46,11 @@ _ROUNDED = (
 _TOO_COARSE = (
     "the resolution is too coarse for this many rows to be spread evenly over each step, "
     "so true curves may be rejected; round the curves to that step, and leave it out"
+)
+_ALIKE = (
+    "neighbouring rows resemble each other, as in a time series, so true curves may be "
+    "rejected; number blocks of rows that are far enough apart to be independent, such as "
+    "weeks, and pass survey=npq.Survey(cluster=block)"
 )
 
 
@@ -239,6 +245,35 @@ def best_fitting(low: Array, high: Array, p: Array) -> Array:
         share = shares[:, i] = (share + slope * (p[i] - at)).clip(low[:, i], high[:, i])
         at = p[i]
     return shares
+
+
+def warn_of_neighbours(cells: FractileCells, step: float | None, share: Array) -> None:
+    """Warn where successive rows fall on the same side of the curves, beyond chance.
+
+    Each row is measured from its cell's (cells, m) `share`, so a wrong curve is no cause.
+    """
+    batch = _first_rows(cells.rows, CHECKED_ROWS)
+    if step is None:
+        below: Iterable[Array] = (~beyond for beyond, _ in _sides(batch))
+    else:
+        below = _net(batch, partial(chance_below, step=step))
+    residual = sum(below) - share.sum(axis=1).take(batch.group)
+    if batch.weight is not None:
+        residual *= batch.weight / batch.weight.max(initial=0)
+    group, sort_keys = cells.group.take(batch.group), [batch["y"], *batch.many("x")]
+    alike = alike_groups(residual, group, cells.input.n_groups, sort_keys)
+    cells.input.warn(alike, _ALIKE)
+
+
+def _first_rows(rows: Rows, count: int) -> Batch:
+    """Return the first `count` rows, and read no further."""
+    batches = []
+    for batch in rows.scan():
+        batches.append(batch.take(slice(count)))
+        count -= len(batches[-1])
+        if not count:
+            break
+    return concatenate(batches)
 
 
 def warn_of_rounding(cells: FractileCells, steps: Array, p: Array, size: Array) -> None:

@@ -145,8 +145,9 @@ class SequentialFrame(FrameBase[FrameT]):
         narrow. With `error_cost`, it stops once more rows would cost more than they
         gain, for the loss `error_cost · |error| ** power + n` (Navarro and Martinsek).
 
-        Rows must come in random order; sorted ones bring a warning. Without `by`, a
-        LazyFrame is read only a little beyond the stop.
+        Rows must be independent and come in random order. Sorted rows bring a warning, and
+        so do neighbours that resemble each other. Without `by`, a LazyFrame is read only
+        a little beyond the stop.
 
         Parameters
         ----------

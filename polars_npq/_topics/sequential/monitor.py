@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from polars_npq._arrays.neighbours import CHECKED_ROWS, alike_groups
 from polars_npq._arrays.prefix_ranks import prefix_order_statistics
 from polars_npq._arrays.running import Segments
-from polars_npq._arrays.segments import chunks_of, groups_of, offsets_of, search
+from polars_npq._arrays.segments import chunks_of, groups_of, offsets_of, search, sum_by
 from polars_npq._arrays.sortedness import OrderWatch
 from polars_npq._arrays.sorting import order_by_group, sort_rows
 from polars_npq._base.threads import parallel_map
@@ -31,6 +32,11 @@ _BATCHES_AT_ONCE = 8
 _WATCHED_ROWS = 256
 
 _RANDOM_ORDER = "the rule needs them in random order, so shuffle them first"
+_ALIKE = (
+    "neighbouring rows resemble each other, as in a time series, so the estimate is less "
+    "precise than the rule takes it to be; shuffle a finished file first, or take live "
+    "values further apart"
+)
 
 
 class Looks(NamedTuple):
@@ -71,6 +77,9 @@ class Monitor:
         )
         self._path = [self.latest.take(np.arange(0))] if keep_path else None
         self._watch = OrderWatch(n_groups)
+        # The first rows as they came, for the check of neighbours.
+        self._first_values = np.zeros(0)
+        self._first_groups = np.zeros(0, dtype=np.intp)
         self._sorted = np.zeros(0)
         self._offsets = np.zeros(n_groups + 1, dtype=np.intp)
 
@@ -92,6 +101,7 @@ class Monitor:
         if order is not None:
             values, group = values[order], group[order]
         segments = Segments(group)
+        earlier = self._watch.n[segments.group]
         self._watch.step([values], segments)
         start, stop, group = segments.starts, segments.ends + 1, segments.group
         while (going := (start < stop) & ~self.stopped[group]).any():
@@ -101,6 +111,32 @@ class Monitor:
             )
             self._step(values[_spans(start, size)], group, size)
             start = start + size
+        self._remember(values, segments, earlier)
+
+    def _remember(self, values: Array, segments: Segments, earlier: Array) -> None:
+        """Add to the first rows. `earlier` counts each group's rows before these."""
+        room = CHECKED_ROWS - len(self._first_values)
+        if not room:
+            return
+        wanted = np.maximum(self.latest.n[segments.group], _WATCHED_ROWS) - earlier
+        through = wanted.clip(0, segments.sizes).cumsum().clip(max=room)
+        size = np.diff(through, prepend=0)
+        new = values[_spans(segments.starts, size)]
+        self._first_values = np.append(self._first_values, new)
+        self._first_groups = np.append(self._first_groups, segments.group.repeat(size))
+
+    def _alike_groups(self) -> Array:
+        """Say where successive rows fall on the same side of the quantiles, beyond chance."""
+        values, group = self._first_values, self._first_groups
+        rule, n_groups = self._rule, len(self.stopped)
+        _, ordered, offsets = sort_rows(values, group, n_groups)
+        n, side = np.diff(offsets), np.zeros(len(values))
+        for p, coefficient in zip(rule.p, rule.coefficients, strict=True):
+            place = offsets[:-1] + np.ceil(n * p).astype(np.intp) - 1
+            quantile = ordered[place[group]]
+            side += coefficient * (1.0 * (values > quantile) - (values < quantile))
+        mean = sum_by(side, group, n_groups) / np.maximum(n, 1)
+        return alike_groups(side - mean[group], group, n_groups, [values])
 
     def _step(self, values: Array, groups: Array, size: Array) -> None:
         offsets = offsets_of(size)
@@ -185,10 +221,12 @@ class Monitor:
         latest, rule, watch = self.latest, self._rule, self._watch
         some, no_limit = latest.n > 0, np.isnan(latest.lower + latest.upper)
         constant = watch.constant_groups() & (watch.n >= _WATCHED_ROWS)
+        is_sorted = watch.sorted_groups()
         return Caveats(
             {
-                f"the rows are sorted, far beyond chance; {_RANDOM_ORDER}": watch.sorted_groups(),
+                f"the rows are sorted, far beyond chance; {_RANDOM_ORDER}": is_sorted,
                 f"the first rows are all equal, as in a sorted file; {_RANDOM_ORDER}": constant,
+                _ALIKE: self._alike_groups() & ~is_sorted & ~constant,
                 "ties make a spacing of order statistics zero, so se and n_needed are too "
                 "small and the rule stops too soon; half_width= in place of error_cost holds "
                 "on tied values": latest.tied & (rule.error_cost is not None),
