@@ -50,7 +50,7 @@ if not sys.argv[1:] or "table_one" in sys.argv[1:]:
             "--no-sandbox",
             "--disable-background-networking",
             "--hide-scrollbars",
-            "--window-size=1200,475",
+            "--window-size=1280,505",
             f"--user-data-dir={folder}",
             f"--screenshot={DOCS / 'img' / 'table_one.png'}",
         ]

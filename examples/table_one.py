@@ -18,8 +18,13 @@ report = {
 }
 counted = {"Respondents": npq.of("age").count(), **report}
 result = people.npq.estimate(counted, survey=design, by="ages", margins=True)
+tests = people.npq.equality_test(report, "ages", survey=design)
 table = npq.table(
-    result, on="ages", cell={"Respondents": "{n:,}"}, withhold=pl.col("n") < 50
+    result,
+    on="ages",
+    cell={"Respondents": "{n:,}"},
+    withhold=pl.col("n") < 50,
+    tests=tests,
 )
 
 with pl.Config(tbl_rows=-1, tbl_width_chars=160, fmt_str_lengths=40):
@@ -29,6 +34,9 @@ if sys.argv[1:]:
         table.style.tab_stub(rowname_col="level", groupname_col="statistic")
         .tab_header("Simulated adults by age", "Estimates, with 95% confidence limits")
         .tab_source_note("An estimate from fewer than 50 answers is withheld.")
+        .tab_source_note(
+            "The p-values are for equality across the ages (Rao and Scott)."
+        )
         .tab_options(row_group_as_column=True)
         .opt_horizontal_padding(2)
         .cols_align("right", table.columns[2:])

@@ -345,6 +345,31 @@ def test_p_values_follow_their_statistics():
     }
 
 
+@pytest.mark.filterwarnings("ignore::polars_npq.NpqWarning")
+def test_the_p_values_of_real_tests_stand_beside_their_own_estimates():
+    df = PEOPLE.with_columns(old=pl.col("age") > 50)
+    report = {
+        "mean": npq.of(["food", "age"]).mean(),
+        "%": 100 * npq.of("region").proportions(),
+    }
+    options = {"weights": "weight", "margins": True}
+    result = df.npq.estimate(report, by=["old", "arm"], **options)
+    tests = df.npq.equality_test(report, "arm", by="old", details="all", **options)
+    table = npq.table(result, on="arm", tests=tests)
+    shown = table.filter(pl.col("p-value") != "")
+    assert shown["old", "statistic"].rows() == [
+        (old, statistic)
+        for old in ("false", "true", "All")
+        for statistic in ("mean", "mean", "%")
+    ]
+    assert shown["variable"].to_list()[:2] == ["food", "age"]
+    assert shown["p-value"].to_list() == [f"{p:.3f}" for p in tests["pvalue"]]
+
+    gaps = df.npq.compare(report, "arm", by="old", **options)
+    beside_gaps = npq.table(gaps, on="sample", tests=tests)
+    assert beside_gaps["p-value"].equals(table["p-value"])
+
+
 def test_p_values_match_keys_variables_and_margins_and_stand_once_for_a_curve():
     df = PEOPLE.with_columns(old=pl.when(pl.col("age") > 50).then(True))
     results = {
