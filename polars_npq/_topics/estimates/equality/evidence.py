@@ -141,6 +141,9 @@ class Summaries:
             scores[_FamilyRows(r.domain)] = replace(constant(r.domain), pools=pools)
             if self._method == "adjusted":
                 jointly.append(_entries(curve, r.m))
+            else:
+                # Only the degrees of freedom and the caveats are read, and one point has them.
+                scores[curve] = scores[curve].only(slice(1))
         errors = ScoreErrors(
             self._data.rows,
             self._design,

@@ -4,12 +4,11 @@ Pearson's X² is a quadratic form θ′Qθ in the samples' estimates θ. If they
 covariance V and do not differ, X² is distributed as Σ δ·χ²(1), where the δ are the
 eigenvalues of D = QV: the generalised design effects. In a simple random sample, q of
 them are 1 and the rest 0. Satterthwaite's approximation matches the first two moments
-of that sum, and Thomas and Rao's F allows for the noise in V.
+of that sum, and an F distribution allows for the noise in V.
 
 Arrays have the tests along their first axis. Matrices of k·m rows go sample by sample.
 
-References: Rao and Scott (1981, JASA 76; 1984, Annals of Statistics 12); Thomas and Rao
-(1987, JASA 82); Huynh and Feldt (1976, Journal of Educational Statistics 1).
+docs/equality.md states the rule, and docs/papers.md has the references.
 """
 
 from __future__ import annotations
