@@ -7,6 +7,7 @@ nav:
   - Methods:
       - Quantiles: quantiles.md
       - Estimates and comparisons: estimates.md
+      - Do the groups differ?: equality.md
       - Comparing like with like: balance.md
       - Fractile groups: fractiles.md
       - Goodness of fit: cpit.md
