@@ -51,8 +51,6 @@ _FORMULAS: dict[str, Callable[..., tuple[Array, Array]]] = {
     "unrelated": lambda p, rate: ((1 - p) * rate, p),
     "local_dp": _local_dp,
 }
-# In the others a negative slope means chances that sum to more than 1.
-_MAY_MIRROR = ("warner", "crosswise")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,8 +100,7 @@ class Randomization:
         if batch is not None:
             given |= {name: batch[key] for name, key in self.columns.items()}
         floor, slope = _FORMULAS[self.name](**given)
-        size = abs(slope) if self.name in _MAY_MIRROR else slope
-        if (useless := size < _LEAST_SLOPE).any():
+        if (useless := abs(slope) < _LEAST_SLOPE).any():
             row = useless.argmax()
             values = (f"{k}={float(v[row % len(v)])!r}" for k, v in given.items())
             raise ValueError(

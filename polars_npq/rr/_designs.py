@@ -119,7 +119,9 @@ def forced(yes: Chance, no: Chance) -> Randomization:
     ----------
     yes, no
         The chances of being told to say yes, and to say no. The others tell the truth.
-        With both at 0 it is a direct question.
+        With both at 0 it is a direct question. More generally they are the chances that a
+        true no is recorded as yes, and a true yes as no, so their sum may exceed 1:
+        `crosswise(p)` is `forced(1 - p, 1 - p)` for any p.
 
     See Also
     --------

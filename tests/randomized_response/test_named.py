@@ -18,6 +18,7 @@ DESIGNS = [
     (rr.crosswise, [0.25], lambda pi: 0.25 * pi + 0.75 * (1 - pi)),
     (rr.triangular, [0.2], lambda pi: pi + (1 - pi) * 0.2),
     (rr.forced, [0.2, 0.1], lambda pi: 0.2 + 0.7 * pi),
+    (rr.forced, [0.8, 0.7], lambda pi: 0.3 * pi + 0.8 * (1 - pi)),
     (rr.unrelated, [0.6, 0.25], lambda pi: 0.6 * pi + 0.4 * 0.25),
     (rr.local_dp, [1.5, 5], lambda pi: (E * pi + (1 - pi)) / (E + 4)),
 ]
@@ -115,7 +116,9 @@ def test_a_constant_column_is_the_number(rng, make, arguments, chance, sampling)
 
 @pytest.mark.parametrize("sampling", SAMPLING)
 def test_a_mixed_study_is_the_mean_of_its_scores(rng, sampling):
-    yes, no = np.array([[0, 0], [0.25, 0.25], [0.2, 0]])[rng.integers(3, size=400)].T
+    # A direct question, the crosswise at p = 0.75 and at 0.25, and the triangular.
+    arms = np.array([[0, 0], [0.25, 0.25], [0.75, 0.75], [0.2, 0]])
+    yes, no = arms[rng.integers(4, size=400)].T
     df = people(rng, yes + (1 - yes - no) * 0.3).with_columns(yes=yes, no=no)
     df[5, "no"] = None
     design, c = rr.forced("yes", pl.col("no")), pl.col
@@ -221,8 +224,7 @@ GOAL = {"prevalence": 0.1, "half_width": 0.03}
     [
         (lambda: rr.warner(0.5), "some say.*p=0.5"),
         (lambda: rr.triangular(1), "some say"),
-        (lambda: rr.forced(0.7, 0.3), "some say"),
-        (lambda: rr.forced(0.7, 0.6), "some say.*yes=0.7, no=0.6"),
+        (lambda: rr.forced(0.7, 0.3), "some say.*yes=0.7, no=0.3"),
         (lambda: rr.unrelated(0.5, 8), "rate must be between 0 and 1; got 8"),
         (lambda: rr.local_dp(0, 3), "epsilon must be positive"),
         (lambda: rr.local_dp(1, 2.5), "whole number"),
