@@ -120,7 +120,11 @@ def times_keep_their_dtype_where_only_order_matters(call):
 def infinity_is_a_value_where_only_order_matters(call):
     for sign in (1, -1):
         df, _ = call.spoiled("y", sign * float("inf"))
-        if call.method in ORDER_ONLY:
+        if call.method.startswith("sequential"):
+            # An error that reaches an infinite value is null; tests/sequential has the rest.
+            huge = call(call.spoiled("y", sign * 1e6)[0])
+            assert_same(call(df)["estimate", "n"], huge["estimate", "n"])
+        elif call.method in ORDER_ONLY:
             got = call(df).with_columns(pl.col(pl.Float64).clip(-1e6, 1e6))
             assert_same(got, call(call.spoiled("y", sign * 1e6)[0]))
         else:

@@ -126,8 +126,6 @@ def test_live_sampling_checks_its_values():
     sampler = npq.SequentialQuantile(0.5, error_cost=1)
     with pytest.raises(TypeError, match="values must be numbers or None; got '1,234'"):
         sampler.update([1, "1,234"])
-    with pytest.raises(ValueError, match="finite"):
-        sampler.update(np.array([1, np.inf]))
     assert sampler.result()["n"].item() == 0
 
 

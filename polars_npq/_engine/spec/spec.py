@@ -47,6 +47,7 @@ class Input:
     |---|---|
     | `ordered` | float64, infinities included; int64 from times and Enums |
     | `ranked` | the same, but int64 from Int64 too, so that none become ties |
+    | `numeric` | float64, infinities included, from numbers alone |
     | `finite` | finite float64 |
     | `weight` | positive, finite float64; rows of zero weight are left out |
     | `count` | the same, and whole; it multiplies `batch.weight` |
@@ -62,6 +63,7 @@ class Input:
     kind: Literal[
         "ordered",
         "ranked",
+        "numeric",
         "finite",
         "weight",
         "count",

@@ -295,7 +295,7 @@ class SequentialFrame(FrameBase[FrameT]):
         Parameters
         ----------
         y
-            The observations, such as latencies, in any order.
+            The observations, such as latencies, in any order. A timeout may be infinity.
         sample
             The column whose labels tell the samples, or arms, apart.
         p

@@ -35,6 +35,9 @@ _TOO_FEW = (
     "a confidence limit is null, because a sample has too few rows for this p; take more "
     "rows, or ask for a less extreme p"
 )
+_BOTH_INFINITE = (
+    "both quantiles are infinite, so their difference is null; ask for a less extreme p"
+)
 
 
 class Counts(NamedTuple):
@@ -46,6 +49,8 @@ class Counts(NamedTuple):
     offsets: Array
     # The k-th order statistic: −∞ at 0, and ∞ past the last.
     value: Array
+    # The entries at 0 and past the last. Any other infinite value is a row's.
+    outside: Array
     # m(k), which falls until the sample's entry `best`, and then rises.
     ratio: Array
     best: Array
@@ -79,7 +84,7 @@ def _counts(rows: Rows, distribution: Distribution, p: float) -> Counts:
     ratio[offsets[1:] - 1] = np.inf
     least = np.minimum.reduceat(ratio, offsets[:-1])
     _, best = Segments(sample).first_where(ratio == least[sample])
-    return Counts(offsets, value, ratio, best)
+    return Counts(offsets, value, (k == 0) | (k > n[sample]), ratio, best)
 
 
 def _contrast(counts: Counts, own: Array, base: Array, alpha: float) -> list[Array]:
@@ -87,7 +92,7 @@ def _contrast(counts: Counts, own: Array, base: Array, alpha: float) -> list[Arr
 
     Every count i of the sample is tried, and the reference's counts j are searched.
     """
-    offsets, value, ratio, best = counts
+    offsets, value, outside, ratio, best = counts
     sizes = np.diff(offsets)[own] - 1
     firsts = offsets_of(sizes)
     pair = groups_of(firsts)
@@ -103,12 +108,19 @@ def _contrast(counts: Counts, own: Array, base: Array, alpha: float) -> list[Arr
     room = -np.log(alpha) - ratio[i]
     kept = np.flatnonzero(ratio[best] < room)
     i, start, stop, best, room = (a[kept] for a in (i, start, stop, best, room))
-    low = value[search(-ratio, start, best, -room, "right")]
-    high = value[search(ratio, best, stop, room)]
-    each = Segments(pair[kept]).starts
-    lower = np.minimum.reduceat(value[i] - high, each)
-    upper = np.maximum.reduceat(value[i + 1] - low, each)
-    return [*(np.where(np.isinf(end), np.nan, end) for end in (lower, upper)), pvalue]
+    low = search(-ratio, start, best, -room, "right")
+    high = search(ratio, best, stop, room)
+
+    def gaps(first: Array, second: Array, unknown: float) -> Array:
+        """Subtract entries: NaN if one is outside, and `unknown` for ∞ less ∞."""
+        gap = value[first] - value[second]
+        gap[np.isnan(gap)] = unknown
+        return np.where(outside[first] | outside[second], np.nan, gap)
+
+    pair_starts = Segments(pair[kept]).starts
+    lower = np.minimum.reduceat(gaps(i, high, -np.inf), pair_starts)
+    upper = np.maximum.reduceat(gaps(i + 1, low, np.inf), pair_starts)
+    return [lower, upper, pvalue]
 
 
 def comparison_table(rows: Rows, p: Array, reference: Any, confidence: float) -> Table:
@@ -138,7 +150,9 @@ def comparison_table(rows: Rows, p: Array, reference: Any, confidence: float) ->
             counts, own[paired], base[paired], 1 - confidence
         )
     lacking = paired & np.isnan(found).any(axis=(0, 2))
-    rows.warn(np.bincount(group[lacking], minlength=rows.n_groups) > 0, _TOO_FEW)
+    undefined = (np.isinf(value) & (value == reference_value)).any(axis=1)
+    for text, mask in {_TOO_FEW: lacking, _BOTH_INFINITE: undefined}.items():
+        rows.warn(np.bincount(group[mask], minlength=rows.n_groups) > 0, text)
 
     n = distribution.n[own] + paired * distribution.n[base]
     grids = dict(zip(("lower", "upper", "pvalue"), found, strict=True))

@@ -49,7 +49,9 @@ class Looks(NamedTuple):
     n_needed: Array
     lower: Array
     upper: Array
+    # Whether a spacing about a quantile is zero, and whether one reaches an infinite value.
     tied: Array
+    infinite: Array
 
     def take(self, index: Array) -> Looks:
         return Looks(*(field[index] for field in self))
@@ -74,6 +76,7 @@ class Monitor:
             lower=np.full(n_groups, np.nan),
             upper=np.full(n_groups, np.nan),
             tied=np.zeros(n_groups, dtype=bool),
+            infinite=np.zeros(n_groups, dtype=bool),
         )
         self._path = [self.latest.take(np.arange(0))] if keep_path else None
         self._watch = OrderWatch(n_groups)
@@ -167,23 +170,27 @@ class Monitor:
         n = _spans(self.latest.n[groups] + 1, size)
         quantiles, sparsity = np.empty((2, len(rule.p), len(n)))
         limits = np.empty((2, len(rule.p), len(n)))
+        infinite = np.zeros(len(n), dtype=bool)
         for i, p in enumerate(rule.p):
             ranks, factor = rule.ranks(n, p)
             ranks[3:], wanted = [rank.clip(1, n) for rank in ranks[3:]], ranks[3:]
             low, quantiles[i], high, *ends = self._at_ranks(values, groups, size, ranks)
             sparsity[i] = (high - low) * factor
+            infinite |= np.isinf(low) | np.isinf(high)
             for side, end in enumerate(ends):
                 limits[side, i] = np.where(ranks[3 + side] == wanted[side], end, np.nan)
         lower = upper = np.broadcast_to(np.nan, len(n))
         if rule.confidence is not None:
             lower, upper = rule.limits(*limits)
         sigma, tied = rule.sigma(sparsity), (sparsity == 0).any(axis=0)
+        sigma[infinite] = np.nan
         if rule.error_cost is None:
             # The stop does not rest on it, so a standard error that ties spoil is left out.
             sigma[tied] = np.nan
         estimate, se = rule.coefficients @ quantiles, sigma / np.sqrt(n)
         n_needed = rule.n_needed(n, sigma, upper - lower)
-        return Looks(groups.repeat(size), n, estimate, se, n_needed, lower, upper, tied)
+        group = groups.repeat(size)
+        return Looks(group, n, estimate, se, n_needed, lower, upper, tied, infinite)
 
     def _at_ranks(
         self, values: Array, groups: Array, size: Array, ranks: list[Array]
@@ -219,7 +226,8 @@ class Monitor:
     def caveats(self) -> Caveats:
         """Return the reasons to warn, each with its mask of groups."""
         latest, rule, watch = self.latest, self._rule, self._watch
-        some, no_limit = latest.n > 0, np.isnan(latest.lower + latest.upper)
+        some = (latest.n > 0) & ~latest.infinite
+        no_limit = np.isnan(latest.lower) | np.isnan(latest.upper)
         constant = watch.constant_groups() & (watch.n >= _WATCHED_ROWS)
         is_sorted = watch.sorted_groups()
         return Caveats(
@@ -230,6 +238,8 @@ class Monitor:
                 "ties make a spacing of order statistics zero, so se and n_needed are too "
                 "small and the rule stops too soon; half_width= in place of error_cost holds "
                 "on tied values": latest.tied & (rule.error_cost is not None),
+                "infinite values lie at or near the quantile, so se is null and the rule "
+                "may never stop; take more rows, or ask for a less extreme p": latest.infinite,
                 "there are too few rows for a standard error": some
                 & np.isnan(latest.se)
                 & ~latest.tied,

@@ -84,7 +84,8 @@ class Rule:
         if self.half_width is None:
             return np.full(len(n), np.nan)
         # The width falls about as 1/√n.
-        return n * (width / (2 * self.half_width)) ** 2
+        size = n * (width / (2 * self.half_width)) ** 2
+        return np.where(np.isinf(width), np.nan, size)
 
     def _best_size(self, error_cost: float, sigma: Array) -> Array:
         """Return the best fixed sample size (31), with Kᵣ = E|Z|ʳ from (30)."""

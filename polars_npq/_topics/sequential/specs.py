@@ -29,7 +29,7 @@ from polars_npq._topics.sequential import monitor
 from polars_npq._topics.sequential.comparison import comparison_table
 from polars_npq._topics.sequential.rule import Rule, RuleName
 
-INPUTS = {"y": Input(None, "finite")}
+INPUTS = {"y": Input(None, "numeric")}
 _RECORD: dict[str, Dtype] = {
     "estimate": pl.Float64,
     "se": pl.Float64,
