@@ -25,6 +25,8 @@ _SLACK = 0.5
 _SURELY_UNIFORM = 13
 # A series with more rows than this is a line without points.
 _FEW_ROWS = 60
+# The rows that the normal family needs before it can give a score.
+_STARTING_ROWS = 2
 
 
 def control(
@@ -47,7 +49,8 @@ def control(
     Parameters
     ----------
     table
-        A frame with the scores. Rows without one are passed over.
+        A frame with the scores. If a series has none by its third row, as after a flat
+        start, crosses mark the rows until it has. Other rows without one are passed over.
     score
         The column of scores.
     x
@@ -99,19 +102,28 @@ def control(
         data["estimate"].is_infinite().any()
     )
     edge = z.abs().filter(z.is_finite()).max().fill_null(0).clip(2 * (limit + slack))
+    waiting = (z.cum_count() == 0) & (pl.int_range(pl.len()) >= _STARTING_ROWS)
+    data = data.with_columns(unscored=waiting.over("group"))
     data = data.with_columns(
-        z.clip(-edge, edge), pl.when(z.is_not_null()).then("position")
+        z.clip(-edge, edge),
+        pl.when(z.is_not_null() | pl.col("unscored")).then("position"),
     )
     lines = {"estimate": z}
     if cusum:
         lines = {"estimate": _cusum(z - slack), "falling": -_cusum(-z - slack)}
     data = data.with_columns(**lines, lower=-limit, upper=limit, level=0.0)
-    data = data.with_columns(signal=pl.any_horizontal(pl.col(*lines).abs() > limit))
+    signal = pl.any_horizontal(pl.col(*lines).abs() > limit)
+    data = data.with_columns(signal=signal.fill_null(False))
     few = data.select(pl.len().over("group").max().fill_null(0) <= _FEW_ROWS).item()
+    drawn: list[marks.Mark] = [marks.level, _limits]
+    drawn += [partial(_series, name=name, dots=few) for name in lines]
+    if data["unscored"].any():
+        drawn.append(_unscored)
+        notes.append("Crosses mark rows with no score, which cannot signal.")
     return Figure(
         f"{'CUSUM' if cusum else 'Control'} chart, with limits at ±{limit:g}",
         data.drop("group"),
-        [marks.level, _limits, *(partial(_series, name=n, dots=few) for n in lines)],
+        drawn,
         position,
         Axis("Cumulative sum" if cusum else "Normal score"),
         panel=group,
@@ -158,6 +170,13 @@ def _limits(pen: marks.Pen) -> list[Any]:
         layer
         for name in ("lower", "upper")
         for layer in marks.level(pen, name, color=marks.ALARM, strokeDash=[5, 3])
+    ]
+
+
+def _unscored(pen: marks.Pen) -> list[Any]:
+    style: dict[str, Any] = {"shape": "cross", "angle": 45, "size": 45, "filled": True}
+    return [
+        pen.layer("point", "level", where="datum.unscored", color=marks.GREY, **style)
     ]
 
 

@@ -6,8 +6,9 @@ import polars as pl
 import pytest
 from scipy import stats
 
+import polars_npq as npq
 from tests import plain
-from tests.forms import in_every_form
+from tests.forms import FORMS, in_every_form, quietly
 from tests.samples import replicated, with_holes
 
 
@@ -70,3 +71,31 @@ def test_short_stable_series_signal_at_the_normal_rate(rng):
 def test_an_unknown_output_is_refused():
     with pytest.raises(ValueError, match="output must be one of 'uniform', 'normal'"):
         pl.col("y").npq.cpit(output="z")
+
+
+UNSCORED = "left unscored.*resolution="
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_jump_after_a_flat_start_is_said_to_be_unscored(form):
+    df = pl.DataFrame({"y": [5] * 20 + [50, 5, 6]})
+    with pytest.warns(npq.NpqWarning, match=UNSCORED) as caught:
+        got = FORMS[form](df, "cpit", "y", output="normal")
+    assert len(caught) == 1
+    assert got["cpit"].is_null().to_list() == [True] * 21 + [False] * 2
+
+
+@pytest.mark.parametrize(
+    ("y", "options"),
+    [
+        ([0, 0, 0, 90], {"family": "exponential"}),
+        ([2, 4, 6, 8, 90], {"x": pl.row_index()}),
+    ],
+)
+def test_so_is_one_after_zeros_or_after_a_perfect_line(y, options):
+    df = pl.DataFrame({"y": y})
+    with pytest.warns(npq.NpqWarning, match=UNSCORED):
+        df.npq.cpit("y", output="normal", **options)
+    with quietly():
+        scored = df.npq.cpit("y", output="normal", resolution=1, **options)
+    assert scored["cpit"][-1] > 3

@@ -90,3 +90,16 @@ def test_clear_errors(rng, options, error, message):
         npq.plot.control(
             pl.DataFrame({"y": rng.normal(size=20)}).npq.cpit("y"), **options
         )
+
+
+@pytest.mark.parametrize("cusum", [False, True])
+def test_the_rows_of_a_flat_start_are_marked_as_unscored(cusum):
+    flat, usual = [None] * 5 + [0.3, None, 1.0], [None, None, -0.5, 0.2]
+    df = pl.DataFrame({"cpit": flat + usual, "g": ["a"] * 8 + ["b"] * 4})
+    chart = npq.plot.control(df, by="g", cusum=cusum)
+    marked = rows_of(chart).filter("unscored")["panel", "position"].rows()
+    assert marked == [("a", 3), ("a", 4), ("a", 5)]
+    picture = Picture(chart)
+    assert sum(m.get("fill") == "#555555" for m in picture.marks("symbol")) == 3
+    assert not signals(picture)
+    assert notes_of(chart) == ["Crosses mark rows with no score, which cannot signal."]

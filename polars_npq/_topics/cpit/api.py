@@ -247,7 +247,8 @@ class CpitFrame(FrameBase[FrameT]):
             Without this, a warning says when the rounding is coarse enough to matter.
         output
             `"normal"` turns the uniform values into standard normal scores, which make
-            a control chart that needs no known mean or spread.
+            a control chart that needs no known mean or spread. A jump after a flat start
+            gets a score only with `resolution`, and the call warns if one has none.
         where
             A Boolean expression for the rows to use. The others get null.
         by

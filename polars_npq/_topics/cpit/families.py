@@ -58,6 +58,10 @@ class Conditional(Protocol):
         """Return each variable's (rows, len(p)) quantiles, as in Theorem 3.1."""
         ...
 
+    def unscored_jumps(self) -> Array:
+        """Say which rows depart from earlier ones that have no spread to measure it by."""
+        ...
+
 
 class Family(Protocol):
     def step(self, batch: Batch, segments: Segments, earlier: Array) -> Conditional: ...
@@ -165,6 +169,13 @@ class _Normal(NamedTuple):
             limits = list(mean[..., None] + sd[..., None] * special.ndtri(p))
         return [np.exp(limits[0])] if self.model.family == "lognormal" else limits
 
+    def unscored_jumps(self) -> Array:
+        jumps = np.zeros(len(self.y[0]), dtype=bool)
+        for r in self.residuals:
+            if r.squares is not None and r.df is not None:
+                jumps |= (r.squares == 0) & (r.df > 0) & (r.weight * r.error != 0)
+        return jumps
+
 
 def _student_score(r: Residual) -> tuple[Array, Array]:
     """Return the U of Example 4.3, NaN where a row has none, and its degrees of freedom."""
@@ -203,8 +214,9 @@ class _ScaleFamily:
         if self._model.family == "weibull":
             term **= self._model.shape
         before, _ = segments.sums(term.copy(), self._total)
-        before[(before == 0) | (before == np.inf)] = np.nan
-        return _BetaShare(self._model, term, before, earlier, unit)
+        after_zeros = before == 0
+        before[after_zeros | (before == np.inf)] = np.nan
+        return _BetaShare(self._model, term, before, earlier, unit, after_zeros)
 
     def fits(self, n: Array) -> list[Fit]:
         model = self._model
@@ -225,6 +237,7 @@ class _BetaShare(NamedTuple):
     before: Array
     earlier: Array
     unit: Array
+    after_zeros: Array
 
     def uniforms(self) -> list[Array]:
         from scipy import special
@@ -254,3 +267,6 @@ class _BetaShare(NamedTuple):
         if self.model.family == "weibull":
             limits **= 1 / a
         return [limits * self.unit[:, None]]
+
+    def unscored_jumps(self) -> Array:
+        return self.after_zeros & (self.earlier > 0) & (self.term > 0)

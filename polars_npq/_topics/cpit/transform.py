@@ -36,6 +36,11 @@ _SORTED = (
     "the rows are sorted by the variable, far beyond chance, so the values will not be "
     "uniform; pass shuffle=True"
 )
+_UNSCORED = (
+    "the first values have no spread, so they and the first that differs were left "
+    "unscored, however far it jumps; pass the step in which values are recorded as "
+    "resolution=, and they get scores"
+)
 
 
 class Transform:
@@ -63,6 +68,7 @@ class Transform:
         self._rounding = recording.RoundingWatch(model, owner, n_owners)
         self._n = np.zeros(n_groups, dtype=np.int64)
         self._yielded = np.zeros(n_groups, dtype=bool)
+        self._unscored = np.zeros(n_groups, dtype=bool)
         self.rows = rows
         if shuffle:
             by_hash = sorted_rows(with_hash(rows, model.columns), HASH)
@@ -84,7 +90,12 @@ class Transform:
         self._rounding.step(batch, segments)
         if self._model.resolution is not None:
             batch = recording.spread_over_step(batch, self._model, self._salt, earlier)
-        results = self._read(self._family.step(batch, segments, earlier))
+        conditional = self._family.step(batch, segments, earlier)
+        results = self._read(conditional)
+        # A test loses little with such a row, but a control chart may lose its signal.
+        if self._read is normal_scores:
+            jumps = segments.total(conditional.unscored_jumps())
+            self._unscored[segments.group] |= jumps > 0
         if not self._yielded[segments.group].all():
             first = results[0] if results[0].ndim == 1 else results[0][:, 0]
             self._yielded[segments.group] |= segments.total(~np.isnan(first)) > 0
@@ -99,12 +110,16 @@ class Transform:
         is_sorted = np.zeros(len(self._n), dtype=bool)
         if self._order is not None:
             is_sorted = self._order.sorted_groups()
+        unscored = self._total(self._unscored) > 0
+        rows.warn(unscored, _UNSCORED)
         # Groups too small to add anything are expected when pooling; `n_uniform` shows them.
-        rows.warn((self.n > 0) & (self._total(self._yielded) == 0), _TOO_SMALL)
+        barren = (self.n > 0) & (self._total(self._yielded) == 0)
+        rows.warn(barren & ~unscored, _TOO_SMALL)
         for reason, groups in (self._family.caveats() | {_SORTED: is_sorted}).items():
             rows.warn(self._total(groups) > 0, reason)
         fits = self._family.fits(self._n)
-        self._rounding.caveats(fits, statistic, is_sorted).issue(rows)
+        rounding = self._rounding.caveats(fits, statistic, is_sorted)
+        rounding.only_where(~unscored).issue(rows)
 
     def _total(self, by_group: Array) -> Array:
         return sum_by(by_group, self._owner, self._n_owners)
