@@ -4,6 +4,7 @@ import polars as pl
 import pytest
 
 import polars_npq as npq
+from polars_npq._engine.streaming.decoding import DecodedCopy
 from polars_npq._engine.streaming.streamed import StreamedRows
 from tests.forms import assert_same, quietly, streamed
 
@@ -25,7 +26,7 @@ def df(rng):
 
 @pytest.fixture
 def folds(monkeypatch):
-    """Each pass after the one that lists the groups and keeps a copy."""
+    """Each pass after the one that lists the groups."""
     made, fold = [], StreamedRows.fold
     monkeypatch.setattr(StreamedRows, "fold", lambda *a: made.append(1) or fold(*a))
     return made
@@ -68,6 +69,23 @@ def test_a_pilot_saves_other_means_and_totals_a_pass(
     monkeypatch.setattr(StreamedRows, "pilot", lambda _: None)
     lazily(df, statistics, **options)
     assert with_pilot < len(folds)
+
+
+@pytest.mark.parametrize(
+    ("statistic", "order", "is_copied"),
+    [(y.mean(), "w", False), (y.mean(), "g", True), (y.median(), "w", True)],
+)
+def test_a_file_is_copied_only_for_further_passes(
+    df, tmp_path, monkeypatch, statistic, order, is_copied
+):
+    copied, add = [], DecodedCopy.add
+    monkeypatch.setattr(DecodedCopy, "add", lambda *a: copied.append(1) or add(*a))
+    df.sort(order).write_parquet(tmp_path / "rows")
+    scan = streamed(pl.scan_parquet(tmp_path / "rows"), 300)
+    with quietly():
+        got = scan.estimate(statistic, weights="w", by="g").collect()
+        assert_same(got, df.npq.estimate(statistic, weights="w", by="g"))
+    assert bool(copied) == is_copied
 
 
 def test_more_groups_than_are_sorted(df, folds):

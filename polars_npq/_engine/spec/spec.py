@@ -135,6 +135,8 @@ class Recipe:
     memory_advice: str = ""
     # For a column much wider than its inputs: what a row of it takes while it is made.
     row_bytes: int = 0
+    # One pass will most likely do, if the pilot has every group. Any others still work.
+    likely_one_pass: bool = False
 
 
 @dataclass(frozen=True)

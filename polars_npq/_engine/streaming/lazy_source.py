@@ -132,19 +132,32 @@ class LazySource:
         is_wide = len(names) > _MOST_NARROW_COLUMNS
         is_tight = self._is_tight(width)
 
-        if self.scan and self.n_rows is not None and self.n_rows < ROW_GROUP_ROWS:
+        if self.n_rows is not None and self.scan and self.n_rows < ROW_GROUP_ROWS:
             return _short_scan_at_once(query, sizes)
-        if self.scan and scans and is_wide:
-            if row_groups := RowGroups.of(self.scan, scans):
-                return _wide_parquet_by_row_group(row_groups, sizes)
-            if is_tight or self.scan.files:
-                return _wide_scan_in_windows(query, sizes)
+        if is_wide and (frames := self._wide_scan(query, scans, sizes, is_tight)):
+            return frames
         if is_wide and is_tight and reads_row_groups(query):
             return self._wide_query(query, sizes, width)
         if scans and is_tight:
             # Each window is one frame, and only one waits its turn.
             return _narrow_scans_in_windows(scans, self._frame_rows(width, queued=1))
         return as_stream(query, sizes.frame_rows)
+
+    def _wide_scan(
+        self,
+        query: pl.LazyFrame,
+        scans: Sequence[pl.LazyFrame],
+        sizes: ReadSizes,
+        is_tight: bool,
+    ) -> Iterator[pl.DataFrame] | None:
+        """Read a plain scan in windows, unless it is in memory and the limit is ample."""
+        if self.scan is None or not scans:
+            return None
+        if row_groups := RowGroups.of(self.scan, scans):
+            return _wide_parquet_by_row_group(row_groups, sizes)
+        if is_tight or self.scan.files:
+            return _wide_scan_in_windows(query, sizes)
+        return None
 
     def _wide_query(
         self, query: pl.LazyFrame, sizes: ReadSizes, width: int

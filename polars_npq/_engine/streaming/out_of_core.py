@@ -28,7 +28,7 @@ from polars_npq._base.errors import (
 )
 from polars_npq._base.threads import mapped
 from polars_npq._engine.frames.inputs import slot
-from polars_npq._engine.frames.keys import Dictionary
+from polars_npq._engine.frames.keys import Dictionary, distinct
 from polars_npq._engine.frames.outputs import with_gaps
 from polars_npq._engine.frames.typed_spec import Coding, TypedSpec
 from polars_npq._engine.scans.plans import PlainScan
@@ -265,7 +265,7 @@ class OutOfCore:
         return prior.added_to(coding, rows, spec.warner)
 
     def _in_passes(self, portion: _Portion) -> Frames:
-        copy = self._copy_for(portion)
+        copy = None if self._reads_files_once(portion) else self._copy_for(portion)
         inventory, coding = self._inventory(portion, copy)
         if inventory.too_many:
             raise OverBudgetError("the groups")
@@ -281,6 +281,28 @@ class OutOfCore:
         fixed = StoredSource([stored(store, frame) for frame in portion.frames()])
         on_disk = _Portion([fixed], replace(portion.passes, executor=None))
         return self._streamed(on_disk, groups, coding, None)
+
+    def _reads_files_once(self, portion: _Portion) -> bool:
+        """Say if the kernel will likely read a plain scan once, so that no copy pays.
+
+        With keys, this lists them from their columns alone, and keeps the list if so.
+        """
+        spec = self._spec
+        source = portion.sources[0]
+        is_plain_scan = isinstance(source, LazySource) and source.steady
+        if not (spec.recipe.likely_one_pass and is_plain_scan):
+            return False
+        if spec.reader.label_inputs:
+            return False
+        if not spec.keys:
+            return True
+        inventory = self._take_inventory(portion, None)
+        if not inventory.too_many:
+            pilot_keys = next(source.frames(list(spec.keys))).head(spec.batch_rows)
+            if distinct(pilot_keys).height < inventory.distinct_keys.height:
+                return False
+        portion.inventory = inventory
+        return True
 
     def _copy_for(self, portion: _Portion) -> DecodedCopy | None:
         """Return what keeps the decoded rows between passes, where that can help."""

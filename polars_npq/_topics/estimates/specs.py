@@ -37,6 +37,7 @@ from polars_npq._topics.estimates.equality.evidence import EqualityMethod
 from polars_npq._topics.estimates.equality.kernel import equality_table
 from polars_npq._topics.estimates.language.statistic import Statistic
 from polars_npq._topics.estimates.looks import Monitoring
+from polars_npq._topics.estimates.statistics.leaves import Mean
 from polars_npq._topics.estimates.tables.kernels import comparison_table, estimate_table
 from polars_npq._topics.estimates.tables.lines import Line, decomposed
 from polars_npq._topics.estimates.tables.request import Method, Request
@@ -48,9 +49,25 @@ def estimate(arguments: Arguments, selected: Selected) -> Spec:
     def recipe(dtypes: Dtypes) -> Recipe:
         typed = call.typed(dtypes)
         fields = {**typed.line_fields, **typed.estimate_fields}
-        return Recipe("table", fields, partial(estimate_table, request=typed.request))
+        kernel = partial(estimate_table, request=typed.request)
+        is_lone_mean = _is_lone_mean(arguments, typed.bound, dtypes)
+        return Recipe("table", fields, kernel, likely_one_pass=is_lone_mean)
 
     return Spec("estimate", call.inputs, recipe, groups_apart=arguments.groups_apart)
+
+
+def _is_lone_mean(arguments: Arguments, bound: BoundFormulas, dtypes: Dtypes) -> bool:
+    """Say if a call is for one mean of independent rows, and that is no proportion."""
+    others = (
+        arguments.survey,
+        arguments.counts,
+        arguments.imputation,
+        arguments.balancing,
+    )
+    if arguments.overs or any(other is not None for other in others):
+        return False
+    first, *more = bound.examples().values()
+    return type(first) is Mean and not more and pl.Boolean not in dtypes.values()
 
 
 def compare(
