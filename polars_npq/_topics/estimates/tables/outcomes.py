@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cache, partial
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from polars_npq._base.errors import OverBudgetError
 from polars_npq._base.rounds import places_of, run, together
 from polars_npq._base.types import Array
 from polars_npq._inference.score_errors import ScoreErrors
+from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._inference.variance.tallies import group_sizes
 from polars_npq._topics.estimates.balance.lines import Balanced
 from polars_npq._topics.estimates.combining import Outcome, outcome_of
@@ -207,13 +208,11 @@ def _at_once(
     unequal_rows = UnequalRows(data, all_nodes)
     category_sizes = CategorySizes(data, all_nodes)
     results: dict[Node, LineResult] = {}
-    for places in places_of(id(method.design_of(line)) for line in lines).values():
-        alike = [lines[place] for place in places]
-        nodes = list(dict.fromkeys(node for line in alike for node in line.nodes))
+    for design, nodes in _by_design(lines, method):
         fits = Fits(
             data,
             nodes,
-            method.design_of(alike[0]),
+            design,
             groups.sides,
             groups.imputation,
             ratio=contrast == "/",
@@ -221,19 +220,40 @@ def _at_once(
             errors_of=ScoreErrors if some is None else some.errors_of,
             balanced=None if balanced is None else balanced.errors,
         )
-        tasks = [
-            partial(_outcome, plans, method, levels.at(fits.size(node)))
-            for node, plans in zip(nodes, fits.plans, strict=True)
-        ]
-        if balanced is None:
-            outcomes = run(together(task(fits, contrast) for task in tasks))
-        else:
-            outcomes = run(balanced.outcomes(nodes, tasks, fits, method.interval))
+        outcomes = _outcomes(nodes, fits, method, levels, contrast, balanced)
         for node, outcome in zip(nodes, outcomes, strict=True):
             caveats = unequal_rows.caveats(node, fits) | outcome.caveats
             size = category_sizes.of(node) or fits.size(node)
             results[node] = LineResult(outcome._replace(caveats=caveats), size)
     return [[results[node] for node in line.nodes] for line in lines]
+
+
+def _by_design(
+    lines: Sequence[Line], method: Method
+) -> Iterator[tuple[SurveyDesign | None, list[Node]]]:
+    """Yield each design that the lines use, with its distinct nodes."""
+    for places in places_of(id(method.design_of(line)) for line in lines).values():
+        alike = [lines[place] for place in places]
+        nodes = dict.fromkeys(node for line in alike for node in line.nodes)
+        yield method.design_of(alike[0]), list(nodes)
+
+
+def _outcomes(
+    nodes: Sequence[Node],
+    fits: Fits,
+    method: Method,
+    levels: Levels,
+    contrast: Symbol | None,
+    balanced: Balanced | None,
+) -> list[Outcome]:
+    """Return the outcomes of the nodes that were fitted. Their limits share passes."""
+    tasks = [
+        partial(_outcome, plans, method, levels.at(fits.size(node)))
+        for node, plans in zip(nodes, fits.plans, strict=True)
+    ]
+    if balanced is None:
+        return run(together(task(fits, contrast) for task in tasks))
+    return run(balanced.outcomes(nodes, tasks, fits, method.interval))
 
 
 async def _outcome(
