@@ -98,6 +98,9 @@ PUSHED = {
     "randomized answers": estimate(
         {"it": Y.randomized(DESIGN["design"], sample="s").mean()}
     ),
+    "counts of listed categories": estimate(npq.of(c("x") > 90).value_counts()),
+    "a selector": estimate(npq.of(["x", "y"]).mean(), weights="w"),
+    "monitoring": estimate(Y.mean(), planned_n=100),
     "plausible values": estimate({"it": npq.imputed(["x", "y"]).mean()}),
     "a quantile's interval": lambda ns: ns.quantile_interval(
         "y", 0.5, survey=REPLICATED, by="g"
@@ -114,6 +117,9 @@ KEPT = {
     "over": estimate({"it": Y.mean() / Y.mean().over()}),
     "margins": estimate(by=["g", "h"], margins=True),
     "categories": estimate(colours(pl.String)),
+    "counts of categories": estimate(npq.of("colour").value_counts()),
+    "a pooled target": estimate(Y.mean(), balance=["x"]),
+    "an equality test": lambda ns: ns.equality_test(Y.mean(), "colour", by="g"),
     "imputations": estimate(imputation="colour"),
     "samples": lambda ns: ns.compare(REPORT, "colour", by="g"),
     "controls": lambda ns: ns.fractile_means("y", "x", k=2, controls="colour", by="g"),
