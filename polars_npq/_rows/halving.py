@@ -10,7 +10,7 @@ import numpy as np
 
 from polars_npq._base.errors import OverBudgetError
 from polars_npq._base.types import Array
-from polars_npq._rows.rows import Batch, Rows, concatenate
+from polars_npq._rows.rows import Batch, Context, Rows, concatenate
 from polars_npq._rows.temp_store import NoRoomError
 
 T = TypeVar("T")
@@ -64,30 +64,36 @@ class Halving(Generic[T]):
                 yield from self._of_range(self._copy(rows, needed), shorter, n_needed)
 
     def _copy(self, rows: Rows, needed: Array) -> Rows:
-        """Keep the rows whose codes are needed. With no room on disk, return all the rows."""
-        context = rows.context
-        tight = replace(context, budget=context.budget // _COPIES_IN_LIMIT)
-        source = replace(rows, context=tight).with_deferred()
-        picked = (b.take(needed.take(self.code_of(b))) for b in source.scan())
-        try:
-            copy = source.keep(_rejoined(picked, context.batch_rows))
-            if rows.deferred is not None:
-                narrow = source.keep(map(Batch.undeferred, copy.scan()))
-                copy = replace(narrow, deferred=copy)
-        except NoRoomError:
-            return rows
-        return replace(copy, context=context)
+        return copied(rows, lambda batch: batch.take(needed.take(self.code_of(batch))))
 
 
-def _rejoined(batches: Iterable[Batch], most_rows: int) -> Iterator[Batch]:
+def copied(rows: Rows, pick: Callable[[Batch], Batch] | None = None) -> Rows:
+    """Keep the rows, or those that are picked. With no room on disk, return them as given."""
+    context = rows.context
+    tight = replace(context, budget=context.budget // _COPIES_IN_LIMIT)
+    source = replace(rows, context=tight).with_deferred()
+    batches = source.scan() if pick is None else map(pick, source.scan())
+    try:
+        copy = source.keep(_rejoined(batches, tight))
+        if rows.deferred is not None:
+            narrow = source.keep(map(Batch.undeferred, copy.scan()))
+            copy = replace(narrow, deferred=copy)
+    except NoRoomError:
+        return rows
+    return replace(copy, context=context)
+
+
+def _rejoined(batches: Iterable[Batch], context: Context) -> Iterator[Batch]:
     """Join short batches, so that their number falls with that of the rows."""
     waiting: list[Batch] = []
-    n_rows = 0
+    n_rows = n_bytes = 0
     for batch in batches:
-        if waiting and n_rows + len(batch) > most_rows:
+        n_rows += len(batch)
+        n_bytes += batch.nbytes
+        if waiting and (n_rows > context.batch_rows or n_bytes > context.budget):
             yield concatenate(waiting)
             waiting = []
-            n_rows = 0
+            n_rows = len(batch)
+            n_bytes = batch.nbytes
         waiting.append(batch)
-        n_rows += len(batch)
     yield concatenate(waiting)

@@ -16,7 +16,7 @@ from polars_npq._base.errors import OverBudgetError
 from polars_npq._base.types import Array
 from polars_npq._inference.score_errors import ScoreErrors
 from polars_npq._inference.variance.pools import GroupPairs, Pools
-from polars_npq._rows.halving import Halving
+from polars_npq._rows.halving import Halving, copied
 from polars_npq._rows.rows import Batch, Rows
 from polars_npq._topics.estimates.fitting import fit_leaves
 from polars_npq._topics.estimates.ranges.lending import (
@@ -32,8 +32,10 @@ T = TypeVar("T")
 
 # Hardly a statistic needs less for each group, so more groups are not even tried.
 _LEAST_GROUP_BYTES = 1024
+# The first range is as long as fits at this much.
+_USUAL_GROUP_BYTES = 4096
 # Pools that need more than the limit, at this much each, are themselves taken in ranges.
-_POOL_BYTES = 16 * _LEAST_GROUP_BYTES
+_POOL_BYTES = 4 * _USUAL_GROUP_BYTES
 
 
 class CaseRange(NamedTuple):
@@ -54,10 +56,13 @@ def in_ranges(
     groups: Groups, pooled: Sequence[Leaf], work: Callable[[CaseRange], T]
 ) -> list[T]:
     """Return the work's result for each range of cases. `pooled` has the leaves with `over`."""
-    whole = Data(groups.rows, cache(groups.pools), groups.imputation)
-    blocks = _blocks([whole.pools(leaf.y) for leaf in pooled])
-    whole.rows.reserve(_POOL_BYTES * blocks.size, "the groups")
-    # This comes before the rows are copied, since it may give them columns.
+    pools_of = cache(groups.pools)
+    blocks = _blocks([pools_of(leaf.y.over) for leaf in pooled])
+    groups.rows.reserve(_POOL_BYTES * blocks.size, "the groups")
+    # To find each row's group among so many is most of the cost of a pass, so it is kept.
+    rows = groups.rows if groups.rows.at_hand else copied(groups.rows)
+    whole = Data(rows, pools_of, groups.imputation)
+    # This comes before the ranges get their rows, since it may add columns.
     fit_leaves(whole, pooled, divisors=[])
     across = GroupPairs(*groups.sides) if len(groups.sides) > 1 else None
     lender = Lender(whole.rows, blocks, groups.imputation, across)
@@ -76,7 +81,7 @@ def in_ranges(
         return work(CaseRange(cases, members, some, data, errors_of))
 
     n_cases = len(groups.sides[0])
-    fitting = whole.rows.context.budget // _LEAST_GROUP_BYTES
+    fitting = whole.rows.context.budget // _USUAL_GROUP_BYTES
     most = max(min((n_cases + 1) // 2, fitting), 1)
     halving = Halving(of_range, attrgetter("group"), needs, most)
     try:
