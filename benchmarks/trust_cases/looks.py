@@ -39,11 +39,11 @@ def figures(setting, call, planned_n, truth=0):
     """
     options = {"planned_n": planned_n, "by": "trial", "details": "all"}
     table = looks(partial(call, **options), planned_n, 100)
-    warned, width = pl.col("warning").is_not_null(), pl.col("upper") - pl.col("lower")
+    usual, _ = watched(partial(call, planned_n, by="trial", interval="wald"))
+    warned = pl.col("warning").is_not_null()
+    width = pl.col("upper") - pl.col("lower")
     for (statistic,), rows in table.group_by("statistic", maintain_order=True):
-        last = rows.filter(pl.col("se") > 0, look=100)
-        # A quantile's se comes from the width, so its Wald's interval would say nothing.
-        usual, _ = watched(partial(call, planned_n, by="trial", interval="wald"))
+        last = rows.filter(look=100)
         wald = usual.filter(statistic=statistic).select(width.median()).item()
         for count in (10, 100):
             seen = rows.filter(pl.col("look") % (100 // count) == 0)
@@ -73,7 +73,7 @@ def requests(rng, trials, n, users=None, slower=0.0):
         effect = np.take_along_axis(rng.normal(size=(trials, users)), user, axis=1)
         arm = np.take_along_axis(rng.random((trials, users)) < 0.5, user, axis=1)
         z = np.sqrt(0.3) * effect + np.sqrt(0.7) * z
-    y = np.round(np.exp(4 + 0.5 * z) * (1 + slower * arm))
+    y = np.exp(4 + 0.5 * z) * (1 + slower * arm)
     return stacked(y=y, arm=arm, user=user, row=np.arange(n))
 
 
