@@ -75,15 +75,18 @@ def print_rejections(cells, every_setting):
             row(setting, statistic, *(f"{rate:.1%}" for rate in rates))
 
 
+def print_worst(title, cases):
+    kinds = sorted({case.kind for case in cases}, key=KINDS.index)
+    heading(title, "method", *kinds)
+    for method in dict.fromkeys(case.method for case in cases):
+        own = [case for case in cases if case.method == method]
+        row(method, *(worst([c for c in own if c.kind == kind]) for kind in kinds))
+
+
 def print_cases(cases, every_setting):
     for title, is_test in (("Coverage of intervals", False), ("Size of tests", True)):
-        if not (some := [case for case in cases if case.is_test == is_test]):
-            continue
-        kinds = sorted({case.kind for case in some}, key=KINDS.index)
-        heading(title, "method", *kinds)
-        for method in dict.fromkeys(case.method for case in some):
-            own = [case for case in some if case.method == method]
-            row(method, *(worst([c for c in own if c.kind == kind]) for kind in kinds))
+        if some := [case for case in cases if case.is_test == is_test]:
+            print_worst(title, some)
     if every_setting and cases:
         heading("The settings", "method", "kind", "simulated data", "rate")
         for case in cases:
