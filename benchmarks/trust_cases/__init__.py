@@ -105,6 +105,8 @@ def figures(title, setting, call, truths, shown_as=""):
 def reference_data(name):
     """Return a published data set, or None if it is not beside the checkout."""
     path = REFERENCE_DATA / f"{name}.csv"
+    if path.with_suffix(".parquet").exists():
+        return pl.read_parquet(path.with_suffix(".parquet"))
     if path.exists():
         return pl.read_csv(path, infer_schema_length=None)
     warnings.warn(

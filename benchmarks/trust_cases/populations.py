@@ -1,8 +1,9 @@
 """`estimate` on samples from real populations, by linearisation and by replicates.
 
 `apipop` lists every school of California. NHANES's 62 clusters, with their weights, stand
-for a population, as do the households of `eusilc_synthetic`. The truth is the statistic
-of the whole file, by a plain formula. A file that is not beside the checkout is skipped.
+for a population, as do the households of `eusilc_synthetic` and the men of
+`cps_men_1983_2005`. The truth is the statistic of the whole file, by a plain formula.
+A file that is not beside the checkout is skipped.
 """
 
 from functools import partial
@@ -12,7 +13,7 @@ import polars as pl
 from scipy import linalg
 
 import polars_npq as npq
-from trust_cases import figures, reference_data
+from trust_cases import figures, reference_data, stacked
 from trust_cases.quantiles import bootstrap, jackknife, replicated, with_replicates
 
 REAL, REPLICATES = "Real populations", "Replicate weights"
@@ -41,6 +42,15 @@ def gini(y, w):
 
 def top(y, w, part=0.1):
     return 1 - np.interp(1 - part, *lorenz(y, w))
+
+
+def std(y, w):
+    return np.sqrt(mean((y - mean(y, w)) ** 2, w))
+
+
+def theil(y, w):
+    ratio = y / mean(y, w)
+    return mean(ratio * np.log(ratio), w)
 
 
 # Each kind of statistic, of a Variable and by its plain formula.
@@ -233,11 +243,26 @@ def households(rng, trials, population):
     )
 
 
+def wages(rng, trials, population):
+    y, w = population.select("wage", "weight").to_numpy().T
+    wage, y_log_y = npq.of("wage"), npq.of(pl.col("wage") * pl.col("wage").log())
+    statistics = {
+        "`std`, `wage`": wage.std(),
+        "Theil's index, `wage`": y_log_y.mean() / wage.mean() - wage.mean().log(),
+    }
+    truths = dict(zip(statistics, (std(y, w), theil(y, w)), strict=True))
+    for n in (100, 1000):
+        picks = rng.integers(len(y), size=(trials, n))
+        df, setting = stacked(wage=y[picks], w=w[picks]), f"`cps_men_1983_2005`, {n:,} men"
+        yield from measured(setting, df, npq.Survey("w"), statistics, truths)
+
+
 def cases(trials):
     for name, settings in (
         ("apipop", schools),
         ("nhanes_2009_2012", nhanes),
         ("eusilc_synthetic", households),
+        ("cps_men_1983_2005", wages),
     ):
         if (population := reference_data(name)) is not None:
             yield from settings(np.random.default_rng(0), trials, population)
