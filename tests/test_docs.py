@@ -107,10 +107,13 @@ def test_every_recipe_runs():
     assert len(recipes) == table.count("\n") - 1
     c, y = pl.col, npq.of("income")
     names = {"c": c, "npq": npq, "y": y, "line": 0.6 * y.median()}
+    names["groups"] = [y.where(c("arm") == arm) for arm in "AB"]
     people = npq.datasets.simulated_survey(2000).with_columns(
         c("age") - 10,
         year=2019 + c("id") % 2,
         benefit="age",
+        marker="food",
+        ill=c("income") > 40_000,
         need=20_000,
         y2019="income",
         y2024="age",

@@ -253,7 +253,10 @@ def wages(rng, trials, population):
     truths = dict(zip(statistics, (std(y, w), theil(y, w)), strict=True))
     for n in (100, 1000):
         picks = rng.integers(len(y), size=(trials, n))
-        df, setting = stacked(wage=y[picks], w=w[picks]), f"`cps_men_1983_2005`, {n:,} men"
+        df, setting = (
+            stacked(wage=y[picks], w=w[picks]),
+            f"`cps_men_1983_2005`, {n:,} men",
+        )
         yield from measured(setting, df, npq.Survey("w"), statistics, truths)
 
 
