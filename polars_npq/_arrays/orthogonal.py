@@ -24,7 +24,7 @@ _ROUNDING = 8 * float(np.finfo(np.float64).eps)
 # A mix with no variance within cells matters if it has this many sds between them.
 _CONFOUNDED = 1e-4
 # A column takes part in a mix if it gives this share of the mixed number's sd.
-_PART = 1e-3
+_INVOLVED = 1e-3
 
 
 class Orthogonal(NamedTuple):
@@ -59,11 +59,11 @@ class Orthogonal(NamedTuple):
         of the user's controls.
         """
         numbers, sd = slice(n_indicators, None), np.sqrt(variance)
-        parts = abs(self.mixes[..., numbers]) * sd[..., None]
-        parts = parts > _PART * sd[:, None, numbers]
+        contribution = abs(self.mixes[..., numbers]) * sd[..., None]
+        involved = contribution > _INVOLVED * sd[:, None, numbers]
         nearly = (self.left > 0) & (self.left < _NEARLY * variance)
-        leans = (parts & nearly[..., None])[:, numbers].any(axis=1)
-        several = parts.sum(axis=1) > 2
+        leans = (involved & nearly[..., None])[:, numbers].any(axis=1)
+        several = involved.sum(axis=1) > 2
         return ((self.left[:, numbers] == 0) & leans & several).any(axis=1)
 
 
@@ -110,5 +110,7 @@ def orthogonal(
         gross = (axis**2 * own).sum(axis=1)
         rough |= bool(((own[:, j] > floor) & (rest < _NEARLY * gross)).any())
         left[:, j] = np.where(rest > np.maximum(floor, _COLLINEAR * gross), rest, 0)
-        visible[:, j] = np.maximum(_CONFOUNDED * np.sqrt(variance[:, j]), noise / _PART)
+        visible[:, j] = np.maximum(
+            _CONFOUNDED * np.sqrt(variance[:, j]), noise / _INVOLVED
+        )
     return Orthogonal(axes, mixes, left, visible, rough)

@@ -16,8 +16,8 @@ from polars_npq._base.threads import in_slices, parallel_map, thread_count
 from polars_npq._base.types import Array
 
 _SIGN = np.int64(-(1 << 63))
-# A thread's part of a sort has at least this many rows.
-_PART_ROWS = 1 << 17
+# A thread's piece of a sort has at least this many rows.
+_PIECE_ROWS = 1 << 17
 
 
 class Sorted(NamedTuple):
@@ -27,12 +27,14 @@ class Sorted(NamedTuple):
 
 
 def sort_in_threads(values: Array) -> None:
-    """Sort in place: halve the values at their median until each thread has a part."""
-    parts = [values]
-    while len(parts) < min(thread_count(), len(values) // _PART_ROWS):
-        parallel_map(lambda part: part.partition(len(part) // 2), parts)
-        parts = [half for part in parts for half in np.split(part, [len(part) // 2])]
-    parallel_map(np.ndarray.sort, parts)
+    """Sort in place: halve the values at their median until each thread has a piece."""
+    pieces = [values]
+    while len(pieces) < min(thread_count(), len(values) // _PIECE_ROWS):
+        parallel_map(lambda piece: piece.partition(len(piece) // 2), pieces)
+        pieces = [
+            half for piece in pieces for half in np.split(piece, [len(piece) // 2])
+        ]
+    parallel_map(np.ndarray.sort, pieces)
 
 
 def order_keys(values: Array) -> Array:
@@ -70,8 +72,8 @@ def sort_rows(values: Array, group: Array, n_groups: int) -> Sorted:
         bits = (order_keys(values[span]) - low).view(np.uint64)
         bits >>= dropped
         bits <<= np.uint64(row_bits)
-        part = np.bitwise_or(bits.view(np.int64), np.arange(span.start, span.stop))
-        np.bitwise_or(part, group[span] << group_shift, out=packed[span])
+        piece = np.bitwise_or(bits.view(np.int64), np.arange(span.start, span.stop))
+        np.bitwise_or(piece, group[span] << group_shift, out=packed[span])
 
     in_slices(pack, n)
     if n_groups > 1 and _together(group, n_groups):

@@ -76,7 +76,7 @@ def _by_sorting(
 
     def merge(first: list[Array], second: list[Array]) -> list[Array]:
         first += second
-        # Merge when the newer parts outweigh the first, to keep the work linear.
+        # Merge when the newer pieces outweigh the first, to keep the work linear.
         if sum(map(len, first[1:])) > len(first[0]):
             first[:] = [_distinct(np.concatenate(first))]
             if first[0].nbytes * WORKING_COPIES > budget:

@@ -117,7 +117,7 @@ class Distribution:
         self.reserve(targets.shape[1])
         asked = ~np.isnan(targets) & (self.total > 0)[:, None]
         found = self._ladder.locate(self._groups[np.nonzero(asked)[0]], targets[asked])
-        value, below, through = (np.zeros(asked.shape, part.dtype) for part in found)
+        value, below, through = (np.zeros(asked.shape, field.dtype) for field in found)
         # Adding zero turns -0.0 into 0.0, whichever of the two was met first.
         value[asked] = found.value + value.dtype.type(0)
         below[asked], through[asked] = found.below, found.through

@@ -102,10 +102,10 @@ class RowLadder:
         return _mass_before(self._cumulative, position, start)
 
     def locate(self, group: Array, target: Array) -> Located:
-        parts = in_slices(
+        pieces = in_slices(
             lambda span: self._locate(group[span], target[span]), len(group)
         )
-        return Located(*map(np.concatenate, zip(*parts, strict=True)))
+        return Located(*map(np.concatenate, zip(*pieces, strict=True)))
 
     def _locate(self, group: Array, target: Array) -> Located:
         start, stop = self.offsets[group], self.offsets[group + 1]
@@ -154,8 +154,8 @@ class BucketLadder:
         # The steps whose rows are in memory, and those rows, with the steps as groups.
         self._kept: tuple[Array, Rows] | None = None
         weights = self._rows.renamed(weight=None if weighing is None else "weight")
-        parts = weights.fold(_histogram(rows.n_groups, grid.width, weighing))
-        sums = parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]
+        layers = weights.fold(_histogram(rows.n_groups, grid.width, weighing))
+        sums = layers[0] if len(layers) == 1 else layers[0] + 1j * layers[1]
         self._buckets = np.flatnonzero(sums)
         firsts = np.arange(rows.n_groups + 1) * grid.width
         self._offsets = offsets = np.searchsorted(self._buckets, firsts)
@@ -261,12 +261,12 @@ def _histogram(n_groups: int, width: int, weighing: Weighing | None) -> Fold[Arr
     # One scale for all groups saves a lookup per row.
     scale, shared = weighing.scale, not np.ptp(weighing.scale)
 
-    def add(parts: Array, batch: Batch) -> None:
+    def add(layers: Array, batch: Batch) -> None:
         own = scale[0] if shared else scale.take(batch.group // width)
         scaled, adder = batch["weight"] * own, segments.Adder(batch.group)
         whole = np.rint(scaled)
-        adder.add(parts[0], whole)
-        adder.add(parts[1], np.subtract(scaled, whole, out=scaled))
+        adder.add(layers[0], whole)
+        adder.add(layers[1], np.subtract(scaled, whole, out=scaled))
 
     return Fold(lambda: np.zeros((2, size)), add)
 

@@ -34,7 +34,7 @@ class Lattice:
         self._n = np.zeros(n_groups, dtype=np.int64)
         # A value from here up is not among its group's lowest.
         self._ceiling = np.full(n_groups, np.inf)
-        self._parts = [(np.zeros(0), np.zeros(0, dtype=np.intp))]
+        self._pieces = [(np.zeros(0), np.zeros(0, dtype=np.intp))]
 
     def add(self, values: Array, group: Array) -> None:
         alone = len(self._n) == 1
@@ -42,14 +42,15 @@ class Lattice:
         low = np.flatnonzero((values < ceiling) & (values > -np.inf))
         group = group[low]
         add_at(self._n, group)
-        self._parts.append((values[low].astype(np.float64), group))
-        # Sorting when the new parts outweigh the first keeps the work linear.
-        if sum(len(part) for part, _ in self._parts[1:]) > 4 * len(self._parts[0][0]):
+        self._pieces.append((values[low].astype(np.float64), group))
+        # Sorting when the new pieces outweigh the first keeps the work linear.
+        first, *new = (len(piece) for piece, _ in self._pieces)
+        if sum(new) > 4 * first:
             self._lowest()
 
     def merge(self, other: Lattice) -> Lattice:
         self._n += other._n
-        self._parts += other._parts
+        self._pieces += other._pieces
         self._lowest()
         return self
 
@@ -68,8 +69,8 @@ class Lattice:
         return np.nan_to_num(steps)
 
     def _lowest(self) -> tuple[Array, Array]:
-        if len(self._parts) > 1:
-            values, group = map(np.concatenate, zip(*self._parts, strict=True))
+        if len(self._pieces) > 1:
+            values, group = map(np.concatenate, zip(*self._pieces, strict=True))
             _, values, offsets = sort_rows(values, group, len(self._n))
             group = groups_of(offsets)
             distinct = segment_starts(group, values)
@@ -77,8 +78,8 @@ class Lattice:
             place = Segments(group).position()
             last = place == _KEPT - 1
             self._ceiling[group[last]] = values[last]
-            self._parts = [(values[place < _KEPT], group[place < _KEPT])]
-        return self._parts[0]
+            self._pieces = [(values[place < _KEPT], group[place < _KEPT])]
+        return self._pieces[0]
 
 
 def _steps(values: Array, group: Array, n: Array) -> Array:

@@ -42,8 +42,8 @@ class Deferred(np.ndarray[Any, np.dtype[np.intp]]):
         return made
 
     @classmethod
-    def joined(cls, parts: Sequence[Deferred]) -> Deferred:
-        return cls.of(np.hstack([part.gathered() for part in parts]))
+    def joined(cls, pieces: Sequence[Deferred]) -> Deferred:
+        return cls.of(np.hstack([piece.gathered() for piece in pieces]))
 
     def __array_finalize__(self, source: Any) -> None:
         self.columns = getattr(source, "columns", ())

@@ -60,10 +60,10 @@ class MemoryRows(Rows):
 
     def _slices(self) -> list[Batch]:
         size = self.context.batch_rows
-        return [part for piece in self.pieces for part in piece.slices(size)]
+        return [batch for piece in self.pieces for batch in piece.slices(size)]
 
-    def _read(self, part: Batch) -> Batch:
-        return transformed(part.widened(self.dtypes), self.transforms)
+    def _read(self, batch: Batch) -> Batch:
+        return transformed(batch.widened(self.dtypes), self.transforms)
 
     def fold(self, fold: Fold[S]) -> S:
         slices = self._slices()
@@ -105,9 +105,9 @@ class MemoryRows(Rows):
         if not (self.at_hand and self.fits(WORKING_COPIES * size)):
             return view
 
-        def regroup(part: Batch) -> Batch:
-            codes = code_of(part.only(name).widened(self.dtypes))
-            return Batch(part.columns, codes.astype(dtype))
+        def regroup(batch: Batch) -> Batch:
+            codes = code_of(batch.only(name).widened(self.dtypes))
+            return Batch(batch.columns, codes.astype(dtype))
 
         return replace(
             view, pieces=parallel_map(regroup, self._slices()), transforms=()

@@ -131,9 +131,9 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
     return Batch(columns, np.concatenate([b.group for b in batches]))
 
 
-def _joined(parts: Sequence[Any]) -> Array:
-    join = Deferred.joined if isinstance(parts[0], Deferred) else np.concatenate
-    return join(parts)
+def _joined(pieces: Sequence[Any]) -> Array:
+    join = Deferred.joined if isinstance(pieces[0], Deferred) else np.concatenate
+    return join(pieces)
 
 
 def add_up(first: Any, second: Any) -> Any:
@@ -141,8 +141,8 @@ def add_up(first: Any, second: Any) -> Any:
     if isinstance(first, np.ndarray):
         first += second
     else:
-        for part, other in zip(first, second, strict=True):
-            add_up(part, other)
+        for piece, other in zip(first, second, strict=True):
+            add_up(piece, other)
     return first
 
 
@@ -237,7 +237,7 @@ class Context:
     def label_code(self, name: str, argument: str, wanted: Any) -> int:
         """Return the position of the label that an argument names; there must be labels.
 
-        An absent one is an error, or -1 where this is only a part of the input.
+        An absent one is an error, or -1 where this is only a piece of the input.
         """
         values = self.labels[name].values()
         if wanted in values:

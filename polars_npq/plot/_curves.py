@@ -33,7 +33,7 @@ _GRID = 1001
 _MOST_WIDE_BANDS = 2
 # Up to this many values are marked, or the last step would have no length to show it.
 _FEW_VALUES = 20
-# The limits of this first part of a path may leave the frame, or they would flatten it.
+# The limits of this first share of a path may leave the frame, or they would flatten it.
 _SETTLED = 0.15
 _STEPS = "step-after"
 _CDF = shares("Share at or below", domain=[0, 1], padding=0)
@@ -293,15 +293,17 @@ def _uniforms(values: pl.Series | Frame) -> pl.Series:
                 f"values must be one column of uniforms; got {frame.columns}"
             )
         values = frame["cpit"] if "cpit" in frame.columns else frame.to_series()
-    parts = (
+    columns = (
         values.struct.unnest().get_columns() if values.dtype == pl.Struct else [values]
     )
-    if not all(part.dtype.is_numeric() or part.dtype == pl.Null for part in parts):
+    if not all(
+        column.dtype.is_numeric() or column.dtype == pl.Null for column in columns
+    ):
         raise TypeError(
             f'column "{values.name}" must be numeric, but is {values.dtype}'
         )
     u = (
-        pl.concat([part.cast(pl.Float64) for part in parts])
+        pl.concat([column.cast(pl.Float64) for column in columns])
         .drop_nulls()
         .drop_nans()
         .sort()

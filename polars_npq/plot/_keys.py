@@ -67,8 +67,8 @@ def combined(keys: Sequence[Key]) -> Key | None:
     if len(keys) < 2:
         return keys[0] if keys else None
     codes, first = numbered([k.codes for k in keys])
-    parts = [[k.labels[code] for code in k.codes.gather(first)] for k in keys]
-    labels = [", ".join(part) for part in zip(*parts, strict=True)]
+    by_key = [[k.labels[code] for code in k.codes.gather(first)] for k in keys]
+    labels = [", ".join(texts) for texts in zip(*by_key, strict=True)]
     return Key(", ".join(k.name for k in keys if k.name), codes, distinct(labels))
 
 

@@ -52,9 +52,9 @@ def from_sums(rows: Rows, statistic: Statistic, chances: Array) -> Test:
 
 def pooled(variables: list[Array], group: Array) -> Batch:
     """Return the values of all variables that are not NaN, as the column `u`."""
-    parts = [Batch({"u": u}, group) for u in variables]
+    batches = [Batch({"u": u}, group) for u in variables]
     return concatenate(
-        [p.take(~gaps) if (gaps := np.isnan(p["u"])).any() else p for p in parts]
+        [p.take(~gaps) if (gaps := np.isnan(p["u"])).any() else p for p in batches]
     )
 
 

@@ -29,8 +29,8 @@ def half_width(coefficients: Array, n: Array, band: Band, confidence: float) -> 
         )
     used = coefficients != 0
     sizes, back = np.unique(np.rint(n[:, used]), axis=0, return_inverse=True)
-    parts = np.array_split(sizes, len(sizes) // _DESIGNS_AT_ONCE + 1)
-    widths = [_finite(abs(coefficients[used]), part, confidence) for part in parts]
+    pieces = np.array_split(sizes, len(sizes) // _DESIGNS_AT_ONCE + 1)
+    widths = [_finite(abs(coefficients[used]), piece, confidence) for piece in pieces]
     return np.concatenate(widths)[back.ravel()]
 
 

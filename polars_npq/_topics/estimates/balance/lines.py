@@ -101,17 +101,17 @@ class Balanced:
         self._tilted: dict[Node, Node] = {}
         self._explained: set[Node] = set()
         self.lines = [
-            replace(line, nodes=[self._node(n, line.component) for n in line.nodes])
+            replace(line, nodes=[self._node(n, line.gap) for n in line.nodes])
             for line in lines
         ]
 
-    def _node(self, plain: Node, component: str | None) -> Node:
-        if component == "total":
+    def _node(self, plain: Node, gap: str | None) -> Node:
+        if gap == "total":
             return plain
         for node in operands_first(plain):
             if node not in self._tilted:
                 self._tilted[node] = self._on_tilted_variables(node)
-        if component != "explained":
+        if gap != "explained":
             return self._tilted[plain]
         assert self._contrast is not None
         explained = Operation(self._contrast, plain, self._tilted[plain])

@@ -33,7 +33,7 @@ def fields_of_results(
     fields = {
         "variable": _texts([line.variable for line in lines], n_cases),
         "statistic": _texts([line.label for line in lines], n_cases),
-        "part": _texts([line.component for line in lines], n_cases),
+        "part": _texts([line.gap for line in lines], n_cases),
         "at": np.tile([line.at for line in lines], n_cases),
         "level": _texts([line.level for line in lines], n_cases),
     }

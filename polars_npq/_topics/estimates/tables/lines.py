@@ -11,7 +11,7 @@ from polars_npq._rows.rows import Context
 from polars_npq._topics.estimates.statistics.nodes import Node
 from polars_npq._topics.estimates.statistics.variates import HasValue, domain_of
 
-COMPONENTS = ("total", "explained", "unexplained")
+GAPS = ("total", "explained", "unexplained")
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,8 @@ class Line:
     caveat: str | None = None
     # For imputations side by side that are the file's own columns: the name of each.
     imputed_columns: Sequence[str] = ()
-    # In a decomposition: one of `COMPONENTS`, which the table shows as its `part`.
-    component: str | None = None
+    # In a decomposition: one of `GAPS`, which the table shows as its `part`.
+    gap: str | None = None
     # For a Statistic of several columns: the name of the one that this line is for.
     variable: str | None = None
 
@@ -67,9 +67,5 @@ class Line:
 def decomposed(
     lines_of: Callable[[Context], list[Line]], context: Context
 ) -> list[Line]:
-    """Return a line for each component of each line's gap."""
-    return [
-        replace(line, component=component)
-        for line in lines_of(context)
-        for component in COMPONENTS
-    ]
+    """Return a line for each of the three gaps of each line."""
+    return [replace(line, gap=gap) for line in lines_of(context) for gap in GAPS]
