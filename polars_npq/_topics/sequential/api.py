@@ -321,7 +321,7 @@ class SequentialFrame(FrameBase[FrameT]):
 
         See Also
         --------
-        compare : Narrower limits, for a sample size that was fixed beforehand.
+        compare : With `planned_n`, narrower limits for any statistic, and for clusters.
         sequential_path : One sample's quantile after every row.
 
         Examples
