@@ -57,7 +57,7 @@ def estimate(arguments: Arguments, selected: Selected) -> Spec:
 
 
 def _is_lone_mean(arguments: Arguments, bound: BoundFormulas, dtypes: Dtypes) -> bool:
-    """Say if a call is for one mean of independent rows, and that is no proportion."""
+    """Say if a call is for one mean of independent rows, and likely no proportion."""
     others = (
         arguments.survey,
         arguments.counts,
@@ -67,7 +67,8 @@ def _is_lone_mean(arguments: Arguments, bound: BoundFormulas, dtypes: Dtypes) ->
     if arguments.overs or any(other is not None for other in others):
         return False
     first, *more = bound.examples().values()
-    return type(first) is Mean and not more and pl.Boolean not in dtypes.values()
+    # Whole numbers may well be zeros and ones.
+    return type(first) is Mean and not more and dtypes[first.y.column].is_float()
 
 
 def compare(
