@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import polars_npq as npq
-from polars_npq._topics.tilt import fit
+from polars_npq._topics.tilt.model import fit
 from tests import plain
 from tests.forms import assert_same, in_every_form, quietly
 from tests.samples import replicated

@@ -22,8 +22,8 @@ import numpy as np
 
 from polars_npq._base.types import Array
 from polars_npq._rows.rows import Batch
-from polars_npq._topics.tilt.fit import Fit
-from polars_npq._topics.tilt.samples import weighted
+from polars_npq._topics.tilt.model.fit import Fit
+from polars_npq._topics.tilt.model.samples import weighted
 
 # F̃ is 1 at the last value, and has no error there, but for this much rounding.
 _ROUNDING = 1e-12

@@ -12,8 +12,8 @@ from polars_npq._ecdf.thresholds import sums_up_to
 from polars_npq._rows.rows import Batch, Rows
 from polars_npq._topics.tilt import covariance
 from polars_npq._topics.tilt.covariance import CdfValues
-from polars_npq._topics.tilt.fit import Fit, Tilt
-from polars_npq._topics.tilt.samples import PART, weighted
+from polars_npq._topics.tilt.model.fit import Fit, Tilt
+from polars_npq._topics.tilt.model.samples import PART, weighted
 
 # An entry of a covariance matrix, with the arrays made on the way to it.
 _ENTRY_BYTES = 64

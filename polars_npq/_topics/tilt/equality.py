@@ -14,8 +14,8 @@ import numpy as np
 from polars_npq._arrays.segments import Adder
 from polars_npq._base.types import Array
 from polars_npq._rows.rows import Batch, Fold, Rows
-from polars_npq._topics.tilt.fit import Fit, inverse_root
-from polars_npq._topics.tilt.samples import weighted
+from polars_npq._topics.tilt.model.fit import Fit, inverse_root
+from polars_npq._topics.tilt.model.samples import weighted
 
 # A smaller correction moves the size of a 5% test by a few tenths of a point at most, and
 # without it the p-value is the one that every logistic regression reports.

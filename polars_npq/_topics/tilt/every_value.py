@@ -16,8 +16,8 @@ from polars_npq._rows.pieces import Piece, kept
 from polars_npq._rows.results import Table, TableInPieces, Value
 from polars_npq._rows.rows import WORKING_COPIES, Batch, concatenate
 from polars_npq._topics.tilt import curves
-from polars_npq._topics.tilt.fit import Fit
-from polars_npq._topics.tilt.samples import PooledSamples
+from polars_npq._topics.tilt.model.fit import Fit
+from polars_npq._topics.tilt.model.samples import PooledSamples
 
 # Each value takes a copy of its group's covariance matrix; this many entries at a time.
 _MOST_ENTRIES = 1 << 20

@@ -11,7 +11,7 @@ from polars_npq._base.types import Array
 from polars_npq._ecdf.distribution import Distribution
 from polars_npq._ecdf.first_pass import FirstPass, first_pass
 from polars_npq._rows.rows import Batch, Rows
-from polars_npq._topics.tilt.samples import PART, PooledSamples, weighted
+from polars_npq._topics.tilt.model.samples import PART, PooledSamples, weighted
 
 
 class Jumps(NamedTuple):

@@ -20,8 +20,8 @@ from polars_npq._arrays.segments import (
 from polars_npq._arrays.sorting import sort_rows
 from polars_npq._base.types import Array
 from polars_npq._rows.rows import Batch, Rows
-from polars_npq._topics.tilt.fit import Fit, Tilt, fit_tilt
-from polars_npq._topics.tilt.samples import PART
+from polars_npq._topics.tilt.model.fit import Fit, Tilt, fit_tilt
+from polars_npq._topics.tilt.model.samples import PART
 
 # A group's rows times its resamples: about a minute's work.
 MOST_RESAMPLED_ROWS = 100_000_000

@@ -18,8 +18,8 @@ from polars_npq._inference.zou_donner import extreme_points
 from polars_npq._rows.rows import Rows
 from polars_npq._topics.tilt import covariance, curves
 from polars_npq._topics.tilt.covariance import CdfValues
-from polars_npq._topics.tilt.fit import Fit
 from polars_npq._topics.tilt.inverses import Inverses, Jumps
+from polars_npq._topics.tilt.model.fit import Fit
 from polars_npq._topics.tilt.sandwich import Sandwich
 
 # Tied rows are a heap once F jumps there by this many of its plain standard errors.

@@ -25,8 +25,8 @@ from polars_npq._inference.variance.scores import AtMost, Scores, Values
 from polars_npq._rows.rows import Batch, Fold, Rows
 from polars_npq._topics.tilt import curves
 from polars_npq._topics.tilt.covariance import CdfValues
-from polars_npq._topics.tilt.fit import Fit
-from polars_npq._topics.tilt.samples import PART, PooledSamples
+from polars_npq._topics.tilt.model.fit import Fit
+from polars_npq._topics.tilt.model.samples import PART, PooledSamples
 
 # The key of the fitted scores in a table of errors. Each sample's key is its number.
 _FITTED = "fitted"

@@ -21,9 +21,9 @@ from polars_npq._rows.rows import Batch, Rows
 from polars_npq._topics.tilt import covariance, curves, misfit, quantiles
 from polars_npq._topics.tilt.equality import equality_test, wald_test
 from polars_npq._topics.tilt.every_value import at_every_value
-from polars_npq._topics.tilt.fit import REASONS, Fit, fit_tilt
 from polars_npq._topics.tilt.inverses import Inverses
-from polars_npq._topics.tilt.samples import (
+from polars_npq._topics.tilt.model.fit import REASONS, Fit, fit_tilt
+from polars_npq._topics.tilt.model.samples import (
     TERMS,
     BasisName,
     PooledSamples,

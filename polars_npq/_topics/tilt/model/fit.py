@@ -17,7 +17,7 @@ from polars_npq._arrays.segments import Adder
 from polars_npq._base.types import Array
 from polars_npq._inference.calibration.newton import NewtonSearch
 from polars_npq._rows.rows import Batch, Fold, Rows
-from polars_npq._topics.tilt.samples import PART, weighted
+from polars_npq._topics.tilt.model.samples import PART, weighted
 
 MOST_ITERATIONS = 100
 # The Newton decrement per row at which the information, too, is good to nine digits.
