@@ -35,3 +35,13 @@ def test_further_samples_and_limits_take_no_further_passes(rng, n_samples):
     assert fit <= 6
     options = {"sample": "s", "p": [0.25, 0.5], "details": True}
     assert count_passes(df, "tilt_quantiles", "y", **options) == fit + 3
+
+
+def test_ranks_take_a_few_passes_however_many_the_knots(rng):
+    s = rng.integers(2, size=60_000)
+    df = pl.DataFrame({"s": s, "y": rng.normal(size=len(s))})
+    ranks, linear = (
+        count_passes(df, "tilt_fit", "y", sample="s", basis=basis)
+        for basis in ("ranks", "linear")
+    )
+    assert ranks <= linear + 4

@@ -198,7 +198,9 @@ class TiltFrame(FrameBase[FrameT]):
             The column of the samples' labels. There may be two or more.
         basis
             r(y): `"linear"` (y), `"quadratic"` (y, y²), `"log"` (log y), `"gamma"`
-            (y, log y), or a list of expressions, whose names are the terms.
+            (y, log y), or a list of expressions, whose names are the terms. `"ranks"`, our
+            own construction, takes powers of z(y), the normal quantile at a row's rank among
+            the pooled rows. Use it unless you know that one of the others holds.
         weights
             Sampling weights, which are scaled within each sample to sum to its rows.
         counts
@@ -266,9 +268,10 @@ class TiltFrame(FrameBase[FrameT]):
     ) -> FrameT:
         """Return each sample's quantiles, made sharper by the other samples.
 
-        The gain is real only if the tilt holds. So each quantile is checked against its
-        sample's own distribution, and the call warns of a misfit, at the 1% level over a
-        group's table. The other arguments are those of `tilt_fit`.
+        The gain is real only if the tilt holds, and `basis="ranks"` comes nearest to that
+        on most real data. Each quantile is checked against its sample's own distribution,
+        and the call warns of a misfit, at the 1% level over a group's table. The other
+        arguments are those of `tilt_fit`.
 
         Parameters
         ----------
@@ -452,7 +455,8 @@ class TiltFrame(FrameBase[FrameT]):
         ----------
         null
             `"equal"` is the likelihood-ratio test of β = 0, whose p-value is corrected
-            for small or skewed samples; with `weights` or `survey` it is Wald's test.
+            for small or skewed samples; with `weights` or `survey` it is Wald's test,
+            or Rao and Scott's for `basis="ranks"`.
             `"model"` checks the tilt itself. Its statistic is the largest gap between a
             sample's `cdf` and `plain_cdf`, times the root of its size, and is compared
             with resamples from the fitted distributions. It takes no `weights`, `counts`

@@ -1,4 +1,4 @@
-"""Tests that the samples are equal: by the likelihood ratio, and under weights Wald's.
+"""Tests that the samples are equal: by the likelihood ratio, Wald's, and Rao and Scott's.
 
 In small or skewed samples the first statistic runs above its χ² limit. Its mean is df + ε,
 to order 1/n, so Bartlett's correction divides it by 1 + ε/df for the p-value.
@@ -15,7 +15,7 @@ from polars_npq._arrays.segments import Adder
 from polars_npq._base.types import Array
 from polars_npq._rows.rows import Batch, Fold, Rows
 from polars_npq._topics.tilt.model.fit import Fit, inverse_root
-from polars_npq._topics.tilt.model.samples import weighted
+from polars_npq._topics.tilt.model.samples import PooledSamples, weighted
 
 # A smaller correction moves the size of a 5% test by a few tenths of a point at most, and
 # without it the p-value is the one that every logistic regression reports.
@@ -37,12 +37,65 @@ def equality_test(rows: Rows, fit: Fit) -> tuple[Array, Array]:
     """Return twice the gain in log-likelihood, and its p-value."""
     from scipy import special
 
-    n, size = fit.tilt.n, fit.tilt.theta.shape[2]
-    statistic, df = 2 * fit.gain, ((n > 0).sum(axis=1) - 1) * (size - 1)
+    statistic, count = 2 * fit.gain, _slopes(fit).sum(axis=1)
+    return statistic, special.chdtrc(count, statistic / _bartlett(rows, fit))
+
+
+def rao_scott_test(
+    samples: PooledSamples, equal: Fit, sandwich: Array, df: Array
+) -> tuple[Array, Array]:
+    """Return twice the gain in weighted log-likelihood, and its p-value under a design.
+
+    The statistic is a sum of χ² variables, each times a design effect δ: an eigenvalue of
+    the slopes' `sandwich` over their plain covariance, both for `equal` samples. Over Σδ it
+    is taken to be F, on (Σδ)²/Σδ² degrees of freedom and `df` times as many, after Rao and
+    Scott (1984). Unlike Wald's test it inverts no sandwich, so it bears many slopes.
+
+    Few rows may show too little of Σδ, so it is at least what the weights alone would give.
+    """
+    from scipy import special
+
+    slopes = _slopes(equal)
+    root, _ = inverse_root(_among(slopes, equal.covariance), slopes)
+    effects = root.mT @ sandwich @ root
+    total = np.einsum("gii->g", effects)
+    count = total**2 / (effects**2).sum(axis=(1, 2))
+    statistic = np.where(np.isnan(df), np.nan, 2 * equal.gain)
+    at_least = _effect_of_weights(samples) * (equal.used.sum(axis=1) - 1)
+    ratio = statistic / np.maximum(total, at_least)
+    pvalue = special.fdtrc(count, count * df, ratio)
+    return statistic, np.where(
+        np.isinf(df), special.chdtrc(count, count * ratio), pvalue
+    )
+
+
+def _effect_of_weights(samples: PooledSamples) -> Array:
+    """Return Σδ for one term, where rows are independent and weights say nothing of y."""
+    n = samples.n
+    by_kish = np.where(n > 0, n / samples.n_effective, 0)
+    return ((1 - n / n.sum(axis=1, keepdims=True)) * by_kish).sum(axis=1)
+
+
+def _slopes(fit: Fit) -> Array:
+    """Return the (groups, samples × (1 + terms)) mask of the coefficients to test."""
+    slopes = (fit.tilt.n > 0)[:, :, None] & fit.used[:, None]
+    # The first sample has no coefficients, and the intercepts follow from the slopes.
+    slopes[:, 0] = slopes[:, :, 0] = False
+    return slopes.reshape(len(slopes), -1)
+
+
+def _among(slopes: Array, covariance: Array) -> Array:
+    return covariance * slopes[:, None] * slopes[..., None]
+
+
+def _bartlett(rows: Rows, fit: Fit) -> Array:
+    """Return the divisor 1 + ε/df."""
+    n, df = fit.tilt.n, _slopes(fit).sum(axis=1)
     intercept_alone = Leverage(*[1 / n.sum(axis=1)] * 3)
-    excess = _mean_excess(_leverage(rows, size), n) - _mean_excess(intercept_alone, n)
-    factor = np.where(excess > _NEGLIGIBLE * df, 1 + excess / df, 1)
-    return statistic, special.chdtrc(df, statistic / factor)
+    excess = _mean_excess(_leverage(rows, fit.used), n) - _mean_excess(
+        intercept_alone, n
+    )
+    return np.where(excess > _NEGLIGIBLE * df, 1 + excess / df, 1)
 
 
 def wald_test(fit: Fit, sandwich: Array, df: Array) -> tuple[Array, Array]:
@@ -52,12 +105,9 @@ def wald_test(fit: Fit, sandwich: Array, df: Array) -> tuple[Array, Array]:
     """
     from scipy import special
 
-    n_groups, _, size = fit.tilt.theta.shape
-    slopes = (fit.tilt.n > 0)[:, :, None] & (np.arange(size) > 0)
-    slopes[:, 0] = False
-    slopes = slopes.reshape(n_groups, -1)
-    root, least = inverse_root(sandwich * slopes[:, None] * slopes[..., None], slopes)
-    theta, count = fit.tilt.theta.reshape(n_groups, -1), slopes.sum(axis=1)
+    slopes = _slopes(fit)
+    root, least = inverse_root(_among(slopes, sandwich), slopes)
+    theta, count = fit.tilt.theta.reshape(slopes.shape), slopes.sum(axis=1)
     statistic = (np.einsum("gi,gij->gj", theta, root) ** 2).sum(axis=1)
     left = df - count + 1
     statistic = np.where((least > _SINGULAR) & (left > 0), statistic, np.nan)
@@ -79,9 +129,9 @@ def _mean_excess(h: Leverage, n: Array) -> Array:
     return (3 * rho_13 + 2 * rho_23 - 3 * rho_4) / 12
 
 
-def _leverage(rows: Rows, size: int) -> Leverage:
+def _leverage(rows: Rows, used: Array) -> Leverage:
     """Make the terms orthonormal, as u, so that hᵢⱼ = uᵢ·uⱼ; and take their moments."""
-    n_groups = rows.n_groups
+    n_groups, size = used.shape
     triples = list(combinations_with_replacement(range(size), 3))
 
     def terms(batch: Batch) -> list[Array]:
@@ -94,7 +144,7 @@ def _leverage(rows: Rows, size: int) -> Leverage:
 
     lower = rows.fold(Fold(lambda: np.zeros((size, size, n_groups)), add_products)).T
     gram = lower + np.tril(lower, -1).mT
-    root, _ = inverse_root(gram, np.ones((n_groups, size), dtype=bool))
+    root, _ = inverse_root(gram, used)
 
     def add_moments(sums: list[Array], batch: Batch) -> None:
         x, adder = terms(batch), Adder(batch.group)

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from polars_npq._base.types import Array
 from polars_npq._ecdf.distribution import Distribution
-from polars_npq._ecdf.first_pass import FirstPass, first_pass
+from polars_npq._ecdf.first_pass import FirstPass
 from polars_npq._rows.rows import Batch, Rows
-from polars_npq._topics.tilt.model.samples import PART, PooledSamples, weighted
+from polars_npq._topics.tilt.model.samples import (
+    PART,
+    PooledSamples,
+    first_pass_from,
+    weighted,
+)
 
 
 class Jumps(NamedTuple):
@@ -23,7 +27,7 @@ class Jumps(NamedTuple):
 
 
 def _first_pass(rows: Rows, samples: PooledSamples) -> FirstPass:
-    """Return what selection's first pass would find, from what is known already.
+    """Return the first pass of the plain and fitted distributions, without reading a row.
 
     A fitted distribution has all of its group's rows, weighs as much as its sample, and
     is like it.
@@ -31,11 +35,9 @@ def _first_pass(rows: Rows, samples: PooledSamples) -> FirstPass:
     n, drawn = samples.n, samples.drawn
     cell = drawn.group * (2 * n.shape[1]) + drawn[PART]
     both = Batch({"y": np.tile(drawn["y"], 2)}, np.append(cell, cell + n.shape[1]))
-    found = rows.of_batch(both, 2 * n.size).fold(first_pass(2 * n.size, "y", None))
     pooled = samples.n_rows.sum(axis=1, keepdims=True) * (n > 0)
     n_rows = np.hstack([pooled, samples.n_rows]).ravel()
-    weight = np.tile(n, 2).ravel().astype(np.float64)
-    return replace(found, n_rows=n_rows, weight=weight, whole=False)
+    return first_pass_from(rows, both, n_rows, np.tile(n, 2).ravel())
 
 
 class Inverses:

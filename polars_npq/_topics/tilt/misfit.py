@@ -20,6 +20,7 @@ from polars_npq._arrays.segments import (
 from polars_npq._arrays.sorting import sort_rows
 from polars_npq._base.types import Array
 from polars_npq._rows.rows import Batch, Rows
+from polars_npq._topics.tilt.model.bases import BasisName
 from polars_npq._topics.tilt.model.fit import Fit, Tilt, fit_tilt
 from polars_npq._topics.tilt.model.samples import PART
 
@@ -30,13 +31,19 @@ _CHUNK_ROWS = 1 << 19
 _ROW_BYTES = 256
 # A resample may repeat the data, whose statistic must then count as reached.
 _SAME = 1e-7
-MISFIT = (
+_MISFIT = (
     "the tilt does not fit: at a quantile, a sample's own distribution is further from "
     "the fitted one than chance allows, so the quantiles may be biased and their "
-    'intervals miss; choose another basis, or use quantile_interval. details="all" shows '
-    "where, as fit_z. Chance alone does this to about 1 group in 100"
+    'intervals miss; {cure}. details="all" shows where, as fit_z. Chance alone does this '
+    "to about 1 group in 100"
 )
 _LEVEL = 0.01
+
+
+def misfit_warning(basis: BasisName | None) -> str:
+    if basis == "ranks":
+        return _MISFIT.format(cure="use quantile_interval, which needs no tilt")
+    return _MISFIT.format(cure='pass basis="ranks", or use quantile_interval')
 
 
 def fit_z(gap: Array, variance: Array) -> Array:
@@ -117,7 +124,9 @@ def model_test(rows: Rows, fit: Fit, resamples: int, seed: int) -> tuple[Array, 
             owner = groups[first:last].repeat(len(numbers))
             seeds = mix(keys[owner] + mix(np.tile(numbers, last - first))[:, None])
             drawn = _resampled(batch, cumulative, offsets, owner, n[owner], seeds)
-            refit = fit_tilt(rows.of_batch(drawn, len(owner)), n[owner], n_terms)
+            resampled = rows.of_batch(drawn, len(owner))
+            ridge = None if fit.ridge is None else fit.ridge[owner]
+            refit = fit_tilt(resampled, n[owner], fit.used[owner], ridge)
             beyond = _largest_gap(drawn, refit.tilt) >= observed[owner] - _SAME
             valid += np.bincount(owner, refit.fitted, n_groups)
             reached += np.bincount(owner, beyond & refit.fitted, n_groups)

@@ -28,7 +28,7 @@ from polars_npq._engine.spec.survey import Survey, design_inputs, sampling_of
 from polars_npq._inference.variance.design import DESIGN, REPLICATES
 from polars_npq._rows.results import Table
 from polars_npq._topics.tilt import tables
-from polars_npq._topics.tilt.model.samples import TERMS, BasisName
+from polars_npq._topics.tilt.model.bases import TERMS, BasisName
 from polars_npq._topics.tilt.tables import Null, TiltModel
 
 BasisArgument: TypeAlias = BasisName | Sequence[Column]

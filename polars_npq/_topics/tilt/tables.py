@@ -19,13 +19,12 @@ from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._rows.results import PerRow, Ragged, Table, TableInPieces, Value
 from polars_npq._rows.rows import Batch, Rows
 from polars_npq._topics.tilt import covariance, curves, misfit, quantiles
-from polars_npq._topics.tilt.equality import equality_test, wald_test
+from polars_npq._topics.tilt.equality import equality_test, rao_scott_test, wald_test
 from polars_npq._topics.tilt.every_value import at_every_value
 from polars_npq._topics.tilt.inverses import Inverses
-from polars_npq._topics.tilt.model.fit import REASONS, Fit, fit_tilt
+from polars_npq._topics.tilt.model.bases import TERMS, BasisName
+from polars_npq._topics.tilt.model.fit import REASONS, Fit, fit_tilt, of_equal_samples
 from polars_npq._topics.tilt.model.samples import (
-    TERMS,
-    BasisName,
     PooledSamples,
     find_samples,
     weighted,
@@ -50,7 +49,7 @@ _HEAPED = (
 
 @dataclass(frozen=True)
 class TiltModel:
-    """A named basis, or, with None, the inputs `basis.j`; its size; and the design."""
+    """A named basis, or, with None, the inputs `basis.j`; its most terms; and the design."""
 
     basis: BasisName | None
     size: int
@@ -65,7 +64,7 @@ class TiltModel:
 
 def _fitted(rows: Rows, model: TiltModel) -> tuple[PooledSamples, Fit]:
     samples = find_samples(rows, model.basis, model.size, model.sampling)
-    fit = fit_tilt(samples.rows, samples.n, model.size)
+    fit = fit_tilt(samples.rows, samples.n, samples.terms.used, samples.terms.ridge)
     for status, reason in REASONS.items():
         rows.warn(fit.status == status, reason)
     return samples, fit
@@ -84,9 +83,9 @@ def _reference(samples: PooledSamples, label: Any) -> Array:
 def _by_sample(
     samples: PooledSamples, listed: Array, fields: dict[str, Array]
 ) -> Table:
-    """Make rows of the listed samples, from arrays like (groups, samples, m)."""
+    """Make the rows that a mask lists, from arrays like (groups, samples, m)."""
     shape = np.broadcast_shapes(*(a.shape for a in fields.values()))
-    kept = np.broadcast_to(listed[..., None], shape)
+    kept = np.broadcast_to(listed, shape)
     group, part, _ = np.nonzero(kept)
     values: dict[str, Value] = {
         k: np.broadcast_to(a, shape)[kept] for k, a in fields.items()
@@ -100,8 +99,8 @@ def _blank(known: Array) -> Array:
 
 
 def _with_covariance(table: Table, listed: Array, matrix: Array) -> Table:
-    """Add each row of a (groups, samples, m, samples, m) matrix, for the listed samples."""
-    kept = listed.repeat(matrix.shape[2], axis=1)
+    """Add each row of a (groups, samples, m, samples, m) matrix, for the listed rows."""
+    kept = np.broadcast_to(listed, matrix.shape[:3]).reshape(len(matrix), -1)
     square = matrix.reshape(*kept.shape, -1)
     lengths = kept.sum(axis=1)[np.nonzero(kept)[0]]
     lists = Ragged(offsets_of(lengths), square[kept[:, :, None] & kept[:, None]])
@@ -127,20 +126,23 @@ def coefficient_table(
         errors = Sandwich(samples, fit, _with_chances(samples, fit))
         sandwich, _, own_df = errors.of_coefficients()
         known = (own_df > 0) & (own_df[np.arange(len(place)), place, None] > 0)
-    estimate, matrix = covariance.coefficients(fit, place, samples.to_raw, sandwich)
+    estimate, matrix = covariance.coefficients(
+        fit, place, samples.terms.to_raw, sandwich
+    )
     both_known = known[:, :, None, None, None] & known[:, None, None, :, None]
     matrix = np.where(both_known, matrix, np.nan)
     blank = _blank(fit.fitted & (place >= 0))
     others = samples.present & (np.arange(samples.n.shape[1]) != place[:, None])
+    listed = others[..., None] & fit.used[:, None]
     fields = {
-        "term": np.array(terms, dtype=object),
+        "term": np.array(terms[: fit.used.shape[1]], dtype=object),
         "estimate": estimate + blank,
         "se": np.sqrt(np.maximum(np.einsum("gsisi->gsi", matrix), 0)) + blank,
     }
-    table = _by_sample(samples, others, fields)
+    table = _by_sample(samples, listed, fields)
     if not details:
         return table
-    return _with_covariance(table, others, matrix + blank[..., None, None])
+    return _with_covariance(table, listed, matrix + blank[..., None, None])
 
 
 def quantile_table(
@@ -181,7 +183,7 @@ def quantile_table(
     gap = errors.gap + blank
     rows.warn(
         misfit.misfits(gap, errors.gap_variance, n_effective[..., None], errors.df),
-        misfit.MISFIT,
+        misfit.misfit_warning(model.basis),
     )
     if bandwidth is None:
         limit_at = quantiles.limit_by_inversion(inverses, levels + blank, errors.se)
@@ -225,11 +227,11 @@ def quantile_table(
             "n_effective": n_effective[..., None],
             "fit_z": misfit.fit_z(gap, errors.gap_variance),
         }
-    table = _by_sample(samples, samples.present, fields)
+    table = _by_sample(samples, samples.present[..., None], fields)
     if not with_covariance:
         return table
     matrix = quantiles.quantile_covariance(se, errors.correlation)
-    return _with_covariance(table, samples.present, matrix)
+    return _with_covariance(table, samples.present[..., None], matrix)
 
 
 def _plain_limits(n: Array, p: Array, confidence: float) -> list[Array]:
@@ -277,7 +279,7 @@ def distribution_table(
     if bandwidth is not None:
         _, low, high = np.dsplit(every["cdf"], 3)
         fields["density"] = curves.density(low, high, bandwidth)
-    return _by_sample(samples, samples.present, {"value": at, **fields})
+    return _by_sample(samples, samples.present[..., None], {"value": at, **fields})
 
 
 def weight_column(rows: Rows, model: TiltModel, target: Any) -> PerRow:
@@ -297,6 +299,24 @@ def weight_column(rows: Rows, model: TiltModel, target: Any) -> PerRow:
     return PerRow(compute)
 
 
+def _weighted_equality(
+    samples: PooledSamples, fit: Fit, basis: BasisName | None
+) -> tuple[Array, Array]:
+    """Test equality under weights or a design."""
+    assumed = of_equal_samples(fit) if basis == "ranks" else fit
+    errors = Sandwich(samples, assumed, _with_chances(samples, assumed))
+    sandwich, df, own_df = errors.of_coefficients()
+    known = np.all((own_df > 0) | ~samples.present, axis=1)
+    if basis == "ranks":
+        least = np.where(samples.present, own_df, np.inf).min(axis=1)
+        return rao_scott_test(
+            samples, assumed, sandwich, np.where(known, least, np.nan)
+        )
+    statistic, pvalue = wald_test(fit, sandwich, np.where(known, df, np.nan))
+    samples.rows.warn(fit.fitted & known & np.isnan(pvalue), _TOO_MANY_TERMS)
+    return statistic, pvalue
+
+
 def tilt_test_table(
     rows: Rows, model: TiltModel, null: Null, resamples: int, seed: int
 ) -> Table:
@@ -306,11 +326,7 @@ def tilt_test_table(
     elif samples.plain:
         statistic, pvalue = equality_test(samples.rows, fit)
     else:
-        errors = Sandwich(samples, fit, _with_chances(samples, fit))
-        sandwich, df, own_df = errors.of_coefficients()
-        known = np.all((own_df > 0) | ~samples.present, axis=1)
-        statistic, pvalue = wald_test(fit, sandwich, np.where(known, df, np.nan))
-        rows.warn(fit.fitted & known & np.isnan(pvalue), _TOO_MANY_TERMS)
+        statistic, pvalue = _weighted_equality(samples, fit, model.basis)
     blank = _blank(fit.fitted).ravel()
     return Table(
         {

@@ -2,11 +2,14 @@
 
 Newton's method runs in all groups at once, halving any step that loses ground. Each
 group's first sample has its coefficients fixed at zero, whichever is the reference.
+
+Orthonormal terms may ask for a *ridge*: a normal prior on the slopes, about 0, with the
+information of that many rows. The maximum is then finite whatever the samples.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from itertools import combinations_with_replacement
 
@@ -20,6 +23,8 @@ from polars_npq._rows.rows import Batch, Fold, Rows
 from polars_npq._topics.tilt.model.samples import PART, weighted
 
 MOST_ITERATIONS = 100
+# A ridge makes sure of a maximum, but distant samples take many halved steps to reach it.
+_MOST_WITH_RIDGE = 400
 # The Newton decrement per row at which the information, too, is good to nine digits.
 _CONVERGED = 1e-18
 # At a maximum the decrement is squared by each step. Where samples do not overlap it
@@ -98,6 +103,9 @@ class Fit:
     gain: Array
     # The inverse information, (groups, samples × (1 + terms)) squared.
     covariance: Array
+    # Those of the basis's `Terms`.
+    used: Array
+    ridge: Array | None
 
     @property
     def fitted(self) -> Array:
@@ -142,6 +150,47 @@ def _derivatives(rows: Rows, tilt: Tilt) -> tuple[Array, Array, Array]:
     return likelihood, score.reshape(flat, -1).T, information.reshape(flat, flat, -1).T
 
 
+def _information_of_a_row(n: Array, used: Array) -> Array:
+    """Return it for the later samples, where the samples are equal and terms orthonormal."""
+    shares = n[:, 1:] / np.maximum(n.sum(axis=1, keepdims=True), 1)
+    between = shares[:, :, None] * (np.eye(shares.shape[1]) - shares[:, None])
+    blocks = np.einsum("gsr,gi,ij->gsirj", between, used, np.eye(used.shape[1]))
+    return blocks.reshape(len(n), shares.shape[1] * used.shape[1], -1)
+
+
+def _with_ridge(
+    derivatives: tuple[Array, Array, Array], tilt: Tilt, used: Array, ridge: Array
+) -> tuple[Array, Array, Array]:
+    """Add the prior's logarithm, −θ′Pθ/2, to the log-likelihood and its derivatives."""
+    likelihood, score, information = derivatives
+    slopes = used & (np.arange(used.shape[1]) > 0)
+    precision = ridge[:, None, None] * _information_of_a_row(tilt.n, slopes)
+    theta = tilt.theta[:, 1:].reshape(len(used), -1)
+    pull = np.einsum("gij,gj->gi", precision, theta)
+    return (
+        likelihood - (pull * theta).sum(axis=1) / 2,
+        score - pull,
+        information + precision,
+    )
+
+
+def _free(n: Array, used: Array) -> Array:
+    """Return the mask of each group's coefficients, for the samples after the first."""
+    return ((n[:, 1:, None] > 0) & used[:, None]).reshape(len(n), -1)
+
+
+def of_equal_samples(fit: Fit) -> Fit:
+    """Return the fit with every coefficient 0. Its terms must be orthonormal."""
+    n, size = fit.tilt.n, fit.used.shape[1]
+    information = n.sum(axis=1)[:, None, None] * _information_of_a_row(n, fit.used)
+    root, _ = inverse_root(information, _free(n, fit.used))
+    covariance = np.zeros_like(fit.covariance)
+    covariance[fit.fitted, size:, size:] = (root @ root.mT)[fit.fitted]
+    return replace(
+        fit, tilt=Tilt(np.zeros_like(fit.tilt.theta), n), covariance=covariance
+    )
+
+
 def inverse_root(matrix: Array, used: Array) -> tuple[Array, Array]:
     """Return R with RR′ the inverse, zero for unused terms, and the least eigenvalues."""
     unit = np.sqrt(np.where(used, np.einsum("gii->gi", matrix), 1))
@@ -152,20 +201,21 @@ def inverse_root(matrix: Array, used: Array) -> tuple[Array, Array]:
     return root, values[:, 0]
 
 
-def fit_tilt(rows: Rows, n: Array, n_terms: int) -> Fit:
+def fit_tilt(rows: Rows, n: Array, used: Array, ridge: Array | None) -> Fit:
     """Fit rows with `PART` and `z.j`; `n` has the (groups, samples) sizes."""
-    start = np.zeros((*n.shape, n_terms + 1))
+    start = np.zeros((*n.shape, used.shape[1]))
     if n.sum(axis=1).max() > _LARGE:
-        start = _from_subsample(rows, n, n_terms)
-    return _newton(rows, n, start)
+        start = _from_subsample(rows, n, used, ridge)
+    return _newton(rows, n, start, used, ridge)
 
 
-def _from_subsample(rows: Rows, n: Array, n_terms: int) -> Array:
+def _from_subsample(rows: Rows, n: Array, used: Array, ridge: Array | None) -> Array:
     """Return starting values. They depend on batching, but the maximum does not."""
     n_groups, width = n.shape
+    size = used.shape[1]
     large = n.sum(axis=1) > _LARGE
     stride = int(n.sum(axis=1)[large].min()) // _SUBSAMPLE_ROWS
-    stride = max(stride, 512 * (n_terms + 3) * int(n.sum()) // rows.context.budget + 1)
+    stride = max(stride, 512 * (size + 2) * int(n.sum()) // rows.context.budget + 1)
 
     def thin(batch: Batch) -> Batch:
         drawn = mix(np.arange(len(batch) // stride)) % np.uint64(max(len(batch), 1))
@@ -176,11 +226,14 @@ def _from_subsample(rows: Rows, n: Array, n_terms: int) -> Array:
     cell = batch.group * width + batch[PART]
     sizes = np.bincount(cell, batch.weight, minlength=n.size).reshape(n.shape)
     sizes[((sizes > 0) != (n > 0)).any(axis=1)] = 0
-    zeros = np.zeros((*n.shape, n_terms + 1))
-    return _newton(rows.of_batch(batch, n_groups), sizes, zeros).tilt.theta
+    zeros = np.zeros((*n.shape, size))
+    subsample = rows.of_batch(batch, n_groups)
+    return _newton(subsample, sizes, zeros, used, ridge).tilt.theta
 
 
-def _newton(rows: Rows, n: Array, theta: Array) -> Fit:
+def _newton(
+    rows: Rows, n: Array, theta: Array, used: Array, ridge: Array | None
+) -> Fit:
     n_groups, width, size = theta.shape
     total, n_samples = n.sum(axis=1), (n > 0).sum(axis=1)
     status = np.select(
@@ -189,7 +242,7 @@ def _newton(rows: Rows, n: Array, theta: Array) -> Fit:
         Status.UNFINISHED,
     )
     level = np.where(n > 0, n * np.log(n / total[:, None]), 0).sum(axis=1)
-    used = (n[:, 1:] > 0).repeat(size, axis=1)
+    free = _free(n, used)
     covariance = np.zeros((n_groups, width * size, width * size))
     # The best point is at first that of equal samples, and the first step leads to theta.
     search = NewtonSearch(
@@ -200,12 +253,17 @@ def _newton(rows: Rows, n: Array, theta: Array) -> Fit:
         noise=_NOISE * total,
     )
     decrement = np.full(n_groups, np.inf)
-    for trial in search.trials(rows, MOST_ITERATIONS):
+    most = MOST_ITERATIONS if ridge is None else _MOST_WITH_RIDGE
+    for trial in search.trials(rows, most):
         tilt = Tilt(trial.point, n[trial.groups])
-        value, score, information = _derivatives(trial.rows, tilt)
+        derivatives = _derivatives(trial.rows, tilt)
+        if ridge is not None:
+            g = trial.groups
+            derivatives = _with_ridge(derivatives, tilt, used[g], ridge[g])
+        value, score, information = derivatives
         moved = search.keep_if_better(trial, value)
         g = trial.groups[moved]
-        root, least = inverse_root(information[moved], used[g])
+        root, least = inverse_root(information[moved], free[g])
         inverse = root @ root.mT
         newton = np.einsum("gij,gj->gi", inverse, score[moved])
         gained = np.einsum("gi,gi->g", newton, score[moved])
@@ -229,4 +287,4 @@ def _newton(rows: Rows, n: Array, theta: Array) -> Fit:
     theta = np.where(fitted[:, None, None], search.best + search.step, 0)
     covariance[~fitted] = 0
     gain = np.maximum(search.value - level, 0)
-    return Fit(Tilt(theta, n), status, gain, covariance)
+    return Fit(Tilt(theta, n), status, gain, covariance, used, ridge)

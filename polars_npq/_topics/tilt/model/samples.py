@@ -1,52 +1,37 @@
-"""Each group's samples and its standardised basis: the first pass of every method."""
+"""Each group's samples and the terms of its basis: the first passes of every method."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from polars_npq._arrays.running import Segments
-from polars_npq._arrays.segments import Adder, empty_ranges, merge_ranges, widen
 from polars_npq._base.types import Array
 from polars_npq._ecdf.codes import compact, confined
+from polars_npq._ecdf.distribution import Distribution
 from polars_npq._ecdf.first_pass import FirstPass, check_weight, first_pass
 from polars_npq._inference.variance.design import DESIGN, SurveyDesign
 from polars_npq._inference.variance.tallies import effective_sizes
 from polars_npq._rows.results import Coded
-from polars_npq._rows.rows import COUNTS, WEIGHT, Batch, Fold, Rows
+from polars_npq._rows.rows import COUNTS, WEIGHT, Batch, Rows
+from polars_npq._topics.tilt.model import bases, ranks
+from polars_npq._topics.tilt.model.bases import BasisName, Terms
 
 # The column with the place of a row's sample among those of its group.
 PART = "part"
 # Dividing by a smaller total could overflow.
 _LEAST_WEIGHT = 1e-250
-
-BasisName: TypeAlias = Literal["linear", "quadratic", "log", "gamma"]
-# Each named basis, as patterns for the names of its terms.
-TERMS = {
-    "linear": ["{}"],
-    "quadratic": ["{}", "{}^2"],
-    "log": ["log({})"],
-    "gamma": ["{}", "log({})"],
-}
+# An entry of a group's information matrix, with the arrays made from it.
+_INFORMATION_BYTES = 64
 
 
 def weighted(batch: Batch, term: Array) -> Array:
     """Return a term times the rows' weights, if they have any."""
     return term if batch.weight is None else term * batch.weight
-
-
-def _raw_terms(basis: BasisName | None, batch: Batch) -> list[Array]:
-    """Return the columns to standardise. The square is taken after that, not before."""
-    if basis is None:
-        return batch.many("basis")
-    y = batch["y"]
-    if basis in ("linear", "quadratic"):
-        return [y]
-    return [np.log(y)] if basis == "log" else [y, np.log(y)]
 
 
 @dataclass(frozen=True)
@@ -67,8 +52,7 @@ class PooledSamples:
     n_rows: Array
     weight: Array
     label: Array
-    # (groups, 1 + terms, 1 + terms): from coefficients of (1, z) to the user's own.
-    to_raw: Array
+    terms: Terms
     # A few rows, with `y` and `PART`. They vary with batching, so only speed may rest on them.
     drawn: Batch
 
@@ -107,28 +91,20 @@ class PooledSamples:
         return Coded("sample", self.label[group, part])
 
 
-class _TermRanges(NamedTuple):
-    # (terms, groups) sums of the raw terms, and their (terms, 2, groups) least and greatest.
-    totals: Array
-    ranges: Array
+def first_pass_from(
+    rows: Rows, drawn: Batch, n_rows: Array, weight: Array | None
+) -> FirstPass:
+    """Return what selection's first pass would find, from what is known already."""
+    summary = rows.of_batch(drawn, len(n_rows)).fold(first_pass(len(n_rows), "y", None))
+    total = None if weight is None else weight.astype(np.float64)
+    return replace(summary, n_rows=n_rows, weight=total, whole=False)
 
 
-def _spread(basis: BasisName | None, shape: tuple[int, int]) -> Fold[_TermRanges]:
-    def start() -> _TermRanges:
-        ranges = np.array([empty_ranges(shape[1], np.dtype(np.float64))] * shape[0])
-        return _TermRanges(np.zeros(shape), ranges)
-
-    def add(spread: _TermRanges, batch: Batch) -> None:
-        adder = Adder(batch.group)
-        for j, term in enumerate(_raw_terms(basis, batch)):
-            adder.add(spread.totals[j], term)
-            widen(spread.ranges[j], batch.group, term)
-
-    def merge(first: _TermRanges, second: _TermRanges) -> _TermRanges:
-        ranges = np.array(list(map(merge_ranges, first.ranges, second.ranges)))
-        return _TermRanges(first.totals + second.totals, ranges)
-
-    return Fold(start, add, merge)
+def _pooled(rows: Rows, drawn: Batch, n: Array, n_rows: Array) -> Distribution:
+    """Return each group's distribution of y, over all its samples."""
+    weight = None if rows.weight is None else n.sum(axis=1)
+    first = first_pass_from(rows, drawn, n_rows.sum(axis=1), weight)
+    return Distribution(rows, "y", rows.weight, first)
 
 
 def find_samples(
@@ -142,69 +118,62 @@ def find_samples(
         return label if n_groups == 1 else batch.group * n_labels + label
 
     codes, cell_of = compact(rows, code_of, n_groups * n_labels)
-    n_raw = 1 if basis == "quadratic" else n_terms
 
     def add_cells(summary: FirstPass, batch: Batch) -> None:
         by_cell.add(summary, Batch(batch.columns, cell_of(batch)))
 
     by_cell = first_pass(len(codes), "y", rows.weight)
-    first, (totals, ranges) = rows.fold(
-        replace(by_cell, add=add_cells).beside(_spread(basis, (n_raw, n_groups)))
+    first, ranges = rows.fold(
+        replace(by_cell, add=add_cells).beside(
+            bases.term_ranges(basis, n_terms, n_groups)
+        )
     )
-    found = np.flatnonzero(first.n_rows)
-    source = confined(source, code_of, codes[found])
-    group, label = np.divmod(codes[found], n_labels)
+    filled = np.flatnonzero(first.n_rows)
+    source = confined(source, code_of, codes[filled])
+    group, label = np.divmod(codes[filled], n_labels)
     part = np.zeros(len(codes), dtype=np.intp)
-    part[found] = Segments(group).position()
+    part[filled] = Segments(group).position()
     width = max(int(part.max(initial=0)) + 1, 2)
-    rows.reserve(64 * n_groups * (width * (n_terms + 1)) ** 2)
+
+    def reserve_fit(n_terms: int) -> None:
+        rows.reserve(_INFORMATION_BYTES * n_groups * (width * (n_terms + 1)) ** 2)
+
+    reserve_fit(1 if basis == "ranks" else n_terms)
 
     def by_sample(values: Array) -> Array:
         table = np.zeros((n_groups, width), dtype=values.dtype)
-        table[group, part[found]] = values
+        table[group, part[filled]] = values
         return table
 
-    n, n_rows = by_sample(first.n[found]), by_sample(first.n_rows[found])
+    n, n_rows = by_sample(first.n[filled]), by_sample(first.n_rows[filled])
     total = first.n.astype(np.float64) if first.weight is None else first.weight
-    weight, rescaling = by_sample(total[found]), first.n / total
+    weight, rescaling = by_sample(total[filled]), first.n / total
     check_weight(weight.sum(axis=1), rows)
     check_weight(weight, rows, _LEAST_WEIGHT)
-    # The centre keeps the terms accurate; the scale only keeps their powers in range.
-    low, high = ranges.transpose(1, 0, 2)
-    centre = (totals / np.maximum(n_rows.sum(axis=1), 1)).clip(low, high)
-    scale = np.where(high > low, high / 2 - low / 2, 1)
-    centre[:, ~n.any(axis=1)] = 0
+    drawn = first.sample if filled.size else Batch({"y": np.zeros(0)}, filled)
+    drawn = Batch(
+        {**drawn.columns, PART: part[drawn.group]}, codes[drawn.group] // n_labels
+    )
 
-    def prepare(batch: Batch) -> Batch:
-        raw = zip(_raw_terms(basis, batch), centre, scale, strict=True)
-        z = [(term - batch.of(middle)) / batch.of(unit) for term, middle, unit in raw]
-        if basis == "quadratic":
-            z.append(z[0] * z[0])
+    def rescaled(batch: Batch) -> Batch:
         cell = cell_of(batch)
         columns = {**batch.only("y", COUNTS, DESIGN).columns, PART: part.take(cell)}
         if batch.weight is not None:
             columns[WEIGHT] = batch.weight * rescaling.take(cell)
-        return Batch(
-            columns | {f"z.{j}": term for j, term in enumerate(z)}, batch.group
-        )
+        return Batch(columns, batch.group)
 
-    to_raw = np.zeros((n_groups, n_terms + 1, n_terms + 1))
-    to_raw[:, 0, 0] = 1
-    for j in range(n_raw):
-        to_raw[:, 0, j + 1], to_raw[:, j + 1, j + 1] = (
-            -centre[j] / scale[j],
-            1 / scale[j],
-        )
-    if basis == "quadratic":
-        shift, slope = to_raw[:, 0, 1], to_raw[:, 1, 1]
-        to_raw[:, :, 2] = np.column_stack(
-            [shift * shift, 2 * shift * slope, slope * slope]
-        )
-    drawn = first.sample if found.size else Batch({"y": np.zeros(0)}, found)
-    drawn = Batch(
-        {**drawn.columns, PART: part[drawn.group]}, codes[drawn.group] // n_labels
-    )
+    if basis == "ranks":
+        reserve_fit(int(ranks.rank_degree(n).max(initial=1)))
+        scaled = rows if rows.weight is None else rows.map(rescaled)
+        terms = ranks.rank_terms(_pooled(scaled, drawn, n, n_rows), n)
+    else:
+        terms = bases.standardised(basis, n_terms, ranges, n_rows.sum(axis=1))
+
+    def prepare(batch: Batch) -> Batch:
+        z = {f"z.{j}": term for j, term in enumerate(terms.columns(batch))}
+        return Batch({**rescaled(batch).columns, **z}, batch.group)
+
     prepared, sizes = rows.map(prepare).precomputed(), (n, n_rows, weight)
     return PooledSamples(
-        prepared, prepare, source, sampling, *sizes, by_sample(label), to_raw, drawn
+        prepared, prepare, source, sampling, *sizes, by_sample(label), terms, drawn
     )
