@@ -67,28 +67,47 @@ class CdfValues(NamedTuple):
 
     def part(self, span: slice) -> CdfValues:
         """Return the points at some of each sample's values."""
-        index = (
-            np.arange(len(self.sample)).reshape(self.a.shape[2], -1)[:, span].ravel()
-        )
+        index = np.arange(len(self.sample)).reshape(self.a.shape[2], -1)
+        return self.take(index[:, span].ravel())
+
+    def take(self, index: Array) -> CdfValues:
+        """Return the points at some positions, whose axes replace that of the points."""
         return CdfValues(self.sample[index], *(array[:, index] for array in self[1:]))
 
 
-def plain_covariance(points: CdfValues, cdf: Array) -> Array:
+def blocks_of(width: int, m: int, *, every_pair: bool) -> Array:
+    """Return the (blocks, points) positions of the points whose covariances are wanted.
+
+    Each of `width` samples has m points. A block has all of them, or else those that are
+    in the same place in their samples, which is all that a difference needs.
+    """
+    index = np.arange(width * m).reshape(width, m)
+    return index.reshape(1, -1) if every_pair else index.T
+
+
+def plain_covariance(blocks: CdfValues, cdf: Array) -> Array:
     """Return F(s)(1 − F(t))/n for s ≤ t in one sample, and 0 across samples."""
-    first, second = cdf[:, :, None], cdf[:, None, :]
-    same = points.sample[:, None] == points.sample
-    return same * (np.minimum(first, second) - first * second) / points.n[:, :, None]
+    first, second = cdf[..., None], cdf[..., None, :]
+    same = blocks.sample[..., None] == blocks.sample[:, None]
+    return same * (np.minimum(first, second) - first * second) / blocks.n[..., None]
 
 
-def residual_covariance(points: CdfValues, inverse_information: Array) -> Array:
-    """Return the second term of (4.5), which is (2.9), between all pairs of points."""
+def residual_covariance(blocks: CdfValues, inverse_information: Array) -> Array:
+    """Return the second term of (4.5), which is (2.9), between the points of each block."""
     # The residuals of two points share the rows up to the lesser value.
-    shared = points.a[:, :, points.sample, 0]
-    lesser = points.value[:, :, None] <= points.value[:, None, :]
+    shared = blocks.a[..., blocks.sample[0], 0]
+    lesser = blocks.value[..., None] <= blocks.value[..., None, :]
     shared = np.where(lesser, shared, shared.mT)
-    a = points.a.reshape(*points.value.shape, -1)
-    explained = a @ inverse_information @ a.mT
-    return (shared - explained) / (points.n[:, :, None] * points.n[:, None, :])
+    a = blocks.a.reshape(*blocks.value.shape, -1)
+    explained = a @ inverse_information[:, None] @ a.mT
+    return (shared - explained) / (blocks.n[..., None] * blocks.n[..., None, :])
+
+
+def correlations(covariances: Array, se: Array) -> Array:
+    """Return the correlations within each block: 0 with a point that has no error."""
+    ratio = covariances / (se[..., None] * se[..., None, :])
+    ratio = np.nan_to_num(ratio, posinf=0, neginf=0).clip(-1, 1)
+    return np.where(np.eye(se.shape[-1], dtype=bool), 1, ratio)
 
 
 def gap_variance(points: CdfValues, inverse_information: Array) -> Array:

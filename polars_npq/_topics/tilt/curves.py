@@ -15,7 +15,7 @@ from polars_npq._topics.tilt.covariance import CdfValues
 from polars_npq._topics.tilt.model.fit import Fit, Tilt
 from polars_npq._topics.tilt.model.samples import PART, weighted
 
-# An entry of a covariance matrix, with the arrays made on the way to it.
+# An entry of the points' `a`, with the arrays made on the way to it.
 _ENTRY_BYTES = 64
 
 
@@ -38,7 +38,7 @@ def points_at(rows: Rows, fit: Fit, *sets: Array) -> list[CdfValues]:
     """
     n_groups, width, m = sets[0].shape
     size, sample = fit.tilt.theta.shape[2], np.arange(width).repeat(m)
-    rows.reserve(_ENTRY_BYTES * n_groups * width**2 * m * (m + width * size))
+    rows.reserve(_ENTRY_BYTES * n_groups * width**2 * m * size)
     values, n = np.stack(sets, axis=1), np.maximum(fit.tilt.n, 1)[:, sample]
     terms = partial(curve_terms, with_errors=True)
     count = count_curve_terms(fit, with_errors=True)

@@ -38,7 +38,7 @@ class CdfErrors(NamedTuple):
     se: Array
     # The variance over that of the plain distribution function: section 4's e.
     ratio: Array
-    # (groups, samples, p, samples, p)
+    # (groups, blocks, points, points), for the `covariance.blocks_of` the quantiles.
     correlation: Array
     # The plain distribution function less the fitted one, and the variance of that.
     gap: Array
@@ -72,29 +72,34 @@ def points_of(
 
 
 def cdf_errors(
-    fit: Fit, points: CdfValues, checked: CdfValues, p: Array, heaped: Array
+    fit: Fit,
+    points: CdfValues,
+    checked: CdfValues,
+    p: Array,
+    heaped: Array,
+    blocks: Array,
 ) -> CdfErrors:
     """Return the brackets of (4.6) and (4.7), which take F at the quantile to be p."""
-    shape = heaped.shape
-    residual = covariance.residual_covariance(points, fit.covariance)
-    removed = np.einsum("gii->gi", residual).reshape(shape)
+    shape, in_blocks = heaped.shape, points.take(blocks)
+
+    def diagonal(matrices: Array) -> Array:
+        return np.einsum("gbii->gib", matrices).reshape(shape)
+
+    residual = covariance.residual_covariance(in_blocks, fit.covariance)
     binomial = p * (1 - p) / np.maximum(fit.tilt.n, 1)[..., None]
     actual = np.where(points.cdf > 1 - TOLERANCE, 1, points.cdf).reshape(shape)
-    cdf = np.where(heaped | (removed >= binomial), actual, p)
-    plain = covariance.plain_covariance(points, cdf.reshape(len(cdf), -1))
+    cdf = np.where(heaped | (diagonal(residual) >= binomial), actual, p)
+    plain = covariance.plain_covariance(in_blocks, cdf.reshape(len(cdf), -1)[:, blocks])
     fitted = plain - residual
 
-    variance = np.maximum(np.einsum("gii->gi", fitted), 0)
     # Beyond the last value, neither estimate has an error, and nothing is gained.
-    ratio = np.nan_to_num(variance / np.einsum("gii->gi", plain), nan=1).clip(0, 1)
-    correlation = fitted / np.sqrt(variance[:, :, None] * variance[:, None, :])
-    correlation = np.nan_to_num(correlation, posinf=0, neginf=0).clip(-1, 1)
-    correlation = np.where(np.eye(ratio.shape[1], dtype=bool), 1, correlation)
-    ratio = ratio.reshape(shape)
+    ratio = np.maximum(diagonal(fitted), 0) / diagonal(plain)
+    ratio = np.nan_to_num(ratio, nan=1).clip(0, 1)
+    variance = np.maximum(np.einsum("gbii->gbi", fitted), 0)
     return CdfErrors(
         np.sqrt(ratio * binomial),
         ratio,
-        correlation.reshape(*shape, *shape[1:]),
+        covariance.correlations(fitted, np.sqrt(variance)),
         checked.gap.reshape(shape),
         covariance.gap_variance(checked, fit.covariance).reshape(shape),
         np.full(shape, np.inf),
@@ -138,7 +143,7 @@ def under_design(
             if more is not None:
                 sides = errors.columns(slice(len(level), None))
                 plain_se[:, :, s, span] = level_errors(sides, level)
-        correlation[:, :, span, :, span] = found.correlation
+        correlation[:, span] = found.correlation
         gap_variance[..., span] = found.gap_variance
     gap_variance = np.maximum(gap_variance, paper.gap_variance) * (
         paper.gap_variance > 0
@@ -162,6 +167,7 @@ def limit_by_density(quantile: Array, cdf_se: Array, density: Array) -> LimitAt:
 
 def quantile_covariance(se: Array, correlation: Array) -> Array:
     """Return Corollary 4.1's B, with each 1/density taken from the quantile's own `se`."""
+    correlation = correlation.reshape(*se.shape, *se.shape[1:])
     return se[:, :, :, None, None] * se[:, None, None] * correlation
 
 
@@ -192,7 +198,7 @@ def differences(
     groups, is_other = np.arange(len(q)), np.arange(q.shape[1]) != place[:, None]
     is_other = is_other[..., None]
     their_q, their_se, their_heap = (a[groups, place, None] for a in (q, se, heaped))
-    correlation = np.einsum("gsmrm->grsm", correlations)[groups, place]
+    correlation = _at_the_same_p(correlations, q.shape)[groups, place]
 
     estimate = q - their_q
     variance = se**2 + their_se**2 - 2 * correlation * se * their_se
@@ -210,6 +216,14 @@ def differences(
     return Differences(
         estimate, *(np.where(is_other, a, 0) for a in (error, lower, upper))
     )
+
+
+def _at_the_same_p(correlations: Array, shape: tuple[int, ...]) -> Array:
+    """Return the (groups, samples, samples, p) correlations, from either kind of block."""
+    n_groups, width, m = shape
+    n_blocks = correlations.shape[1]
+    by_p = correlations.reshape(n_groups, n_blocks, *[width, m // n_blocks] * 2)
+    return np.einsum("gbsmrm->grsbm", by_p).reshape(n_groups, width, width, m)
 
 
 def _limits(

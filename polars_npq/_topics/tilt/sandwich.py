@@ -24,7 +24,7 @@ from polars_npq._inference.standard_errors import StandardErrors
 from polars_npq._inference.variance.scores import AtMost, Scores, Values
 from polars_npq._rows.rows import Batch, Fold, Rows
 from polars_npq._topics.tilt import curves
-from polars_npq._topics.tilt.covariance import CdfValues
+from polars_npq._topics.tilt.covariance import CdfValues, blocks_of, correlations
 from polars_npq._topics.tilt.model.fit import Fit
 from polars_npq._topics.tilt.model.samples import PART, PooledSamples
 
@@ -43,7 +43,7 @@ class FittedErrors(NamedTuple):
     """The errors at each sample's points: arrays of (groups, samples, m)."""
 
     variance: Array
-    # (groups, samples, m, samples, m); 0 between the points that were not paired.
+    # (groups, blocks, points, points), for the `blocks_of` the points that were paired.
     correlation: Array
     # That of `CdfValues.gap`, if it was asked for.
     gap_variance: Array
@@ -128,11 +128,9 @@ class Sandwich:
         count = len(points.sample)
         shape = (n_groups, width, count // width)
         sets = [points] if checked is None else [points, checked]
-        paired: list[range] = []
-        if checked is not None:
-            step = 1 if every_pair else shape[2]
-            paired = [range(start, count, step) for start in range(min(step, count))]
-            self._chances.reserve(_SCORE_BYTES * n_groups * count * count)
+        blocks = blocks_of(width, shape[2], every_pair=every_pair)
+        if checked is None:
+            blocks = blocks[:0]
         thresholds = points.value.reshape(shape)
         centre = (points.cdf + points.gap).reshape(shape)
         if more_plain is not None:
@@ -141,35 +139,29 @@ class Sandwich:
         table, plain = self._ask(
             Values(self._scores(sets), count * len(sets)),
             [(thresholds[:, s], centre[:, s]) for s in range(width)],
-            paired,
+            blocks.tolist(),
         )
         se = table.errors(_FITTED).se
         variance = se**2
-        correlation = np.zeros((n_groups, count, count))
-        for columns in paired:
-            some = slice(columns.start, columns.stop, columns.step)
-            covariance = _covariances(table, columns, n_groups)
-            ratio = covariance / (se[:, some, None] * se[:, None, some])
-            correlation[:, some, some] = np.nan_to_num(ratio, posinf=0, neginf=0).clip(
-                -1, 1
-            )
-        correlation[:, range(count), range(count)] = 1
+        covariances = np.zeros((n_groups, *blocks.shape, blocks.shape[1]))
+        for b, columns in enumerate(blocks.tolist()):
+            covariances[:, b] = _covariances(table, columns, n_groups)
         known = np.hstack([errors.df[:, :1] for errors in plain])[..., None] > 0
         own, gaps = (
             np.where(known, part.reshape(shape), np.nan)
             for part in (variance[:, :count], variance[:, -count:])
         )
-        return FittedErrors(own, correlation.reshape(*shape, *shape[1:]), gaps, plain)
+        return FittedErrors(own, correlations(covariances, se[:, blocks]), gaps, plain)
 
     def _ask(
         self,
         scores: Scores,
         by_sample: Sequence[tuple[Array, Array | None]],
-        paired: Sequence[range],
+        paired: Sequence[Sequence[int]],
     ) -> tuple[ErrorTable, list[StandardErrors]]:
         """Return the errors of the scores, and of each sample at its own thresholds.
 
-        The table has the covariances within each of the `paired` ranges of the scores.
+        The table has the covariances within each of the `paired` sets of scores.
         """
         keyed: dict[Hashable, Scores] = {_FITTED: scores}
         for s, (thresholds, centre) in enumerate(by_sample):
@@ -272,7 +264,7 @@ def _centred(
     return cell, weight, [(e - mean.take(cell)) * weight for e, mean in by_score]
 
 
-def _covariances(table: ErrorTable, columns: range, n_groups: int) -> Array:
+def _covariances(table: ErrorTable, columns: Sequence[int], n_groups: int) -> Array:
     """Return the (groups, m, m) covariances of some of the fitted scores."""
     entries = [Entry(_FITTED, j) for j in columns]
     return table.matrix(entries, np.arange(n_groups)[:, None])[:, 0, :, 0]

@@ -29,6 +29,7 @@ from polars_npq._inference.variance.design import DESIGN, REPLICATES
 from polars_npq._rows.results import Table
 from polars_npq._topics.tilt import tables
 from polars_npq._topics.tilt.model.bases import TERMS, BasisName
+from polars_npq._topics.tilt.quantile_fields import TiltQuantileOptions
 from polars_npq._topics.tilt.tables import Null, TiltModel
 
 BasisArgument: TypeAlias = BasisName | Sequence[Column]
@@ -138,10 +139,12 @@ def tilt_quantiles(
         tables.quantile_table,
         p=checks.probabilities("p", p),
         reference=reference,
-        bandwidth=_bandwidth(bandwidth),
-        confidence=checks.probability("confidence", confidence),
-        with_covariance=covariance,
-        details=bool(details),
+        options=TiltQuantileOptions(
+            bandwidth=_bandwidth(bandwidth),
+            confidence=checks.probability("confidence", confidence),
+            with_covariance=covariance,
+            details=bool(details),
+        ),
     )
     return _table("tilt_quantiles", shared, fields, kernel)
 

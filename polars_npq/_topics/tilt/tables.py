@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, TypeAlias
@@ -9,41 +10,39 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from polars_npq._arrays.segments import offsets_of
+from polars_npq._base.errors import OverBudgetError
 from polars_npq._base.types import Array
 from polars_npq._ecdf.mass import TOLERANCE
 from polars_npq._ecdf.thresholds import sums_up_to
-from polars_npq._inference.distributions import normal_critical, student_critical
-from polars_npq._inference.intervals import order_statistic_ranks
-from polars_npq._inference.limits import by_inversion
 from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._rows.results import PerRow, Ragged, Table, TableInPieces, Value
 from polars_npq._rows.rows import Batch, Rows
-from polars_npq._topics.tilt import covariance, curves, misfit, quantiles
+from polars_npq._topics.tilt import covariance, curves, misfit
 from polars_npq._topics.tilt.equality import equality_test, rao_scott_test, wald_test
 from polars_npq._topics.tilt.every_value import at_every_value
 from polars_npq._topics.tilt.inverses import Inverses
 from polars_npq._topics.tilt.model.bases import TERMS, BasisName
-from polars_npq._topics.tilt.model.fit import REASONS, Fit, fit_tilt, of_equal_samples
+from polars_npq._topics.tilt.model.fit import (
+    REASONS,
+    Fit,
+    blank_unless,
+    fit_tilt,
+    of_equal_samples,
+)
 from polars_npq._topics.tilt.model.samples import (
     PooledSamples,
     find_samples,
+    precomputed_if_small,
     weighted,
 )
+from polars_npq._topics.tilt.quantile_fields import FittedQuantiles, TiltQuantileOptions
 from polars_npq._topics.tilt.sandwich import Sandwich
 
 Null: TypeAlias = Literal["equal", "model"]
 
-_TOO_FEW = (
-    "a confidence limit is null, because a sample has too few rows or clusters for this "
-    "p and confidence"
-)
 _TOO_MANY_TERMS = (
     "the test is null, because the design has fewer degrees of freedom than there are "
     "coefficients to test; pool samples, or use a shorter basis"
-)
-_HEAPED = (
-    "many rows are tied at a quantile, so it has no density and the interval from "
-    "bandwidth= may be far too short; leave bandwidth out"
 )
 
 
@@ -74,6 +73,14 @@ def _with_chances(samples: PooledSamples, fit: Fit) -> Rows:
     return samples.rows.map(partial(curves.add_chances, fit.tilt))
 
 
+def _with_kept_chances(samples: PooledSamples, fit: Fit) -> Rows:
+    """Do `_with_chances` for rows that are read many times."""
+    _, width, size = fit.tilt.theta.shape
+    return precomputed_if_small(
+        _with_chances(samples, fit), samples.n_rows, width + size
+    )
+
+
 def _reference(samples: PooledSamples, label: Any) -> Array:
     if label is None:
         return np.zeros(len(samples.n), dtype=np.intp)
@@ -93,11 +100,6 @@ def _by_sample(
     return Table({"sample": samples.labels(group, part), **values}, group)
 
 
-def _blank(known: Array) -> Array:
-    """Return 0 for the groups with an estimate and NaN for the rest, to add on."""
-    return np.where(known, 0, np.nan)[:, None, None]
-
-
 def _with_covariance(table: Table, listed: Array, matrix: Array) -> Table:
     """Add each row of a (groups, samples, m, samples, m) matrix, for the listed rows."""
     kept = np.broadcast_to(listed, matrix.shape[:3]).reshape(len(matrix), -1)
@@ -107,9 +109,24 @@ def _with_covariance(table: Table, listed: Array, matrix: Array) -> Table:
     return Table({**table.fields, "covariance": lists}, table.group)
 
 
-def _finite(values: Array) -> Array:
-    """Make the open end of an interval null."""
-    return np.where(np.isinf(values), np.nan, values)
+def _in_turns(
+    rows: Rows, fields_at: Callable[[Array], dict[str, Array]], values: Array
+) -> dict[str, Array]:
+    """Return (groups, samples, values) fields, for as many values at a time as fit.
+
+    Several groups are left for the engine to divide, which reads fewer rows.
+    """
+    turns: list[dict[str, Array]] = []
+    done, step = 0, len(values)
+    while not turns or done < len(values):
+        try:
+            turns.append(fields_at(values[done : done + step]))
+            done += step
+        except OverBudgetError:
+            if rows.context.divisible or step <= 1:
+                raise
+            step = (step + 1) // 2
+    return {name: np.dstack([turn[name] for turn in turns]) for name in turns[0]}
 
 
 def coefficient_table(
@@ -131,7 +148,7 @@ def coefficient_table(
     )
     both_known = known[:, :, None, None, None] & known[:, None, None, :, None]
     matrix = np.where(both_known, matrix, np.nan)
-    blank = _blank(fit.fitted & (place >= 0))
+    blank = blank_unless(fit.fitted & (place >= 0))
     others = samples.present & (np.arange(samples.n.shape[1]) != place[:, None])
     listed = others[..., None] & fit.used[:, None]
     fields = {
@@ -146,98 +163,29 @@ def coefficient_table(
 
 
 def quantile_table(
-    rows: Rows,
-    model: TiltModel,
-    p: Array,
-    *,
-    reference: Any,
-    bandwidth: float | None,
-    confidence: float,
-    with_covariance: bool,
-    details: bool,
+    rows: Rows, model: TiltModel, p: Array, reference: Any, options: TiltQuantileOptions
 ) -> Table:
-    """Return each sample's quantiles, with the errors of Corollaries 4.1 and 4.2."""
+    """Return each sample's quantiles, and check the tilt at them."""
     samples, fit = _fitted(rows, model)
-    n, n_effective, blank = samples.n, samples.n_effective, _blank(fit.fitted)
-    chances = _with_chances(samples, fit).precomputed()
-    inverses, levels = Inverses(chances, samples), np.tile(p, (*n.shape, 1))
-    plain_limits = _plain_limits(n, p, confidence) if details and samples.plain else []
-    jumps, plain = inverses.jumps(levels + blank, np.dstack([levels, *plain_limits]))
-    q, heaped = jumps.value, quantiles.is_heaped(jumps, p, n_effective)
-    plain_quantile, *plain_ends = np.dsplit(plain, plain.shape[2] // len(p))
+    chances = _with_kept_chances(samples, fit)
+    inverses, place = Inverses(chances, samples), _reference(samples, reference)
+    fields_at = FittedQuantiles(samples, fit, chances, inverses, place, options).fields
+    fields = fields_at(p) if options.with_covariance else _in_turns(rows, fields_at, p)
+    matrix = fields.pop("covariance", None)
 
-    points, checked = quantiles.points_of(chances, fit, jumps, p, heaped)
-    errors = quantiles.cdf_errors(fit, points, checked, p, heaped)
-    critical, df = np.full(q.shape, normal_critical(confidence)), n[..., None] - 1
-    if not samples.plain:
-        errors = quantiles.under_design(
-            Sandwich(samples, fit, chances),
-            errors,
-            points,
-            checked,
-            p,
-            plain_quantile=plain_quantile if details else None,
-            every_pair=with_covariance,
-        )
-        critical, df = student_critical(confidence, errors.df), errors.df
-    gap = errors.gap + blank
-    rows.warn(
-        misfit.misfits(gap, errors.gap_variance, n_effective[..., None], errors.df),
-        misfit.misfit_warning(model.basis),
-    )
-    if bandwidth is None:
-        limit_at = quantiles.limit_by_inversion(inverses, levels + blank, errors.se)
-    else:
-        density = curves.density_at(chances, n, np.nan_to_num(q), bandwidth)
-        limit_at = quantiles.limit_by_density(q, errors.se, density)
-        rows.warn(np.any(heaped, axis=(1, 2)), _HEAPED)
-    ends = by_inversion(limit_at, np.zeros(q.shape), critical, critical)
-    lower, upper = map(_finite, ends)
-    se = (upper - lower) / (2 * critical)
-    lacking = np.isnan(se) & ~np.isnan(q) & ~np.isnan(errors.se)
-    rows.warn(lacking.any(axis=(1, 2)), _TOO_FEW)
-
-    place = _reference(samples, reference)
-    found = quantiles.differences(
-        q, se, errors.correlation, place, heaped, limit_at, critical, all_limits=details
-    )
-    unreferenced = _blank(fit.fitted & (place >= 0))
-    fields = {
-        "p": p,
-        "quantile": q,
-        "lower": lower,
-        "upper": upper,
-        "se": se,
-        "plain_quantile": plain_quantile,
-        "variance_ratio": errors.ratio + blank,
-        "difference": found.estimate + unreferenced,
-        "difference_se": _finite(found.se) + unreferenced,
-    }
-    if details:
-        if errors.plain_se is not None:
-            ends = by_inversion(inverses.plain, levels, *critical * errors.plain_se)
-            plain_ends = list(map(_finite, ends))
+    gap, variance, df = (fields.pop(k) for k in ("gap", "gap_variance", "gap_df"))
+    n_effective = samples.n_effective[..., None]
+    misfits = misfit.misfits(gap, variance, n_effective, df)
+    rows.warn(misfits, misfit.misfit_warning(model.basis))
+    if options.details:
         fields |= {
-            "difference_lower": _finite(found.lower) + unreferenced,
-            "difference_upper": _finite(found.upper) + unreferenced,
-            "plain_lower": plain_ends[0],
-            "plain_upper": plain_ends[1],
-            "df": df,
             "weight": samples.weight[..., None],
-            "n_effective": n_effective[..., None],
-            "fit_z": misfit.fit_z(gap, errors.gap_variance),
+            "n_effective": n_effective,
+            "fit_z": misfit.fit_z(gap, variance),
         }
-    table = _by_sample(samples, samples.present[..., None], fields)
-    if not with_covariance:
-        return table
-    matrix = quantiles.quantile_covariance(se, errors.correlation)
-    return _with_covariance(table, samples.present[..., None], matrix)
-
-
-def _plain_limits(n: Array, p: Array, confidence: float) -> list[Array]:
-    """Return the shares at which each sample alone has its exact interval's limits."""
-    ranks = order_statistic_ranks(n.reshape(-1, 1), p, np.array(confidence))
-    return [rank.reshape(*n.shape, -1) / n[..., None] for rank in ranks]
+    listed = samples.present[..., None]
+    table = _by_sample(samples, listed, {"p": p, **fields})
+    return table if matrix is None else _with_covariance(table, listed, matrix)
 
 
 def distribution_table(
@@ -251,7 +199,22 @@ def distribution_table(
     samples, fit = _fitted(rows, model)
     if at is None:
         return at_every_value(samples, fit, bandwidth, with_errors=details)
-    n, chances = samples.n, _with_chances(samples, fit)
+    many_passes = details and not samples.plain
+    chances = (_with_kept_chances if many_passes else _with_chances)(samples, fit)
+    fields_at = partial(_distribution_fields, samples, fit, chances, bandwidth, details)
+    fields = _in_turns(rows, fields_at, at)
+    return _by_sample(samples, samples.present[..., None], {"value": at, **fields})
+
+
+def _distribution_fields(
+    samples: PooledSamples,
+    fit: Fit,
+    chances: Rows,
+    bandwidth: float | None,
+    details: bool,
+    at: Array,
+) -> dict[str, Array]:
+    n = samples.n
     by_paper = details and samples.plain
     values = at if bandwidth is None else np.r_[at, at - bandwidth, at + bandwidth]
     sums = sums_up_to(
@@ -268,18 +231,17 @@ def distribution_table(
     every = {k: np.stack([each[k] for each in by_sample], 1) for k in by_sample[0]}
     fields = {name: array[..., : len(at)] for name, array in every.items()}
     if details and not samples.plain:
-        chances = chances.precomputed()
         sandwich, se = Sandwich(samples, fit, chances), []
         for span in sandwich.turns(len(at), 1):
             (points,) = curves.points_at(chances, fit, np.tile(at[span], (*n.shape, 1)))
             se.append(np.sqrt(sandwich.at(points).variance))
         # At the last value F̃ is 1, and its error is rounding.
         inside = fields["cdf"] < 1 - TOLERANCE
-        fields["se"] = np.dstack(se) * inside + _blank(fit.fitted)
+        fields["se"] = np.dstack(se) * inside + blank_unless(fit.fitted)
     if bandwidth is not None:
         _, low, high = np.dsplit(every["cdf"], 3)
         fields["density"] = curves.density(low, high, bandwidth)
-    return _by_sample(samples, samples.present[..., None], {"value": at, **fields})
+    return fields
 
 
 def weight_column(rows: Rows, model: TiltModel, target: Any) -> PerRow:
@@ -327,7 +289,7 @@ def tilt_test_table(
         statistic, pvalue = equality_test(samples.rows, fit)
     else:
         statistic, pvalue = _weighted_equality(samples, fit, model.basis)
-    blank = _blank(fit.fitted).ravel()
+    blank = blank_unless(fit.fitted).ravel()
     return Table(
         {
             "statistic": statistic + blank,

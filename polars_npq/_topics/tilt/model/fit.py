@@ -112,6 +112,11 @@ class Fit:
         return self.status == Status.FITTED
 
 
+def blank_unless(known: Array) -> Array:
+    """Return 0 for the groups with an estimate and NaN for the rest, to add on."""
+    return np.where(known, 0, np.nan)[:, None, None]
+
+
 def _derivatives(rows: Rows, tilt: Tilt) -> tuple[Array, Array, Array]:
     """Return the log-likelihood, score and information for the samples after the first."""
     n_groups, width, size = tilt.theta.shape

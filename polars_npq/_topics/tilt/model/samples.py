@@ -34,6 +34,11 @@ def weighted(batch: Batch, term: Array) -> Array:
     return term if batch.weight is None else term * batch.weight
 
 
+def precomputed_if_small(rows: Rows, n_rows: Array, n_columns: int) -> Rows:
+    """Work out some further columns once, if that takes under a third of the limit."""
+    return rows.precomputed() if rows.fits(3 * 8 * n_columns * n_rows.sum()) else rows
+
+
 @dataclass(frozen=True)
 class PooledSamples:
     """`rows` have `y`, `PART` and the terms `z.j`.
@@ -173,7 +178,8 @@ def find_samples(
         z = {f"z.{j}": term for j, term in enumerate(terms.columns(batch))}
         return Batch({**rescaled(batch).columns, **z}, batch.group)
 
-    prepared, sizes = rows.map(prepare).precomputed(), (n, n_rows, weight)
+    prepared = precomputed_if_small(rows.map(prepare), n_rows, terms.used.shape[1])
+    sizes = (n, n_rows, weight)
     return PooledSamples(
         prepared, prepare, source, sampling, *sizes, by_sample(label), terms, drawn
     )
