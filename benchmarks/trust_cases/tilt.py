@@ -2,13 +2,25 @@
 
 import re
 from functools import partial
+from itertools import product
+from unittest import mock
 
 import numpy as np
 import polars as pl
 from scipy import stats
 
 import polars_npq as npq
-from trust_cases import Case, coverage, size, stacked, watched
+from polars_npq._topics.tilt import misfit
+from trust_cases import (
+    REFERENCE_DATA,
+    Case,
+    Figures,
+    coverage,
+    reference_data,
+    size,
+    stacked,
+    watched,
+)
 
 NORMAL, LOGNORMAL, POISSON = stats.norm, stats.lognorm, stats.poisson
 # The kind, the setting, the samples' distributions and sizes, and a basis that holds.
@@ -64,6 +76,7 @@ DESIGNS = [
 # The share of the variance that lies between clusters.
 BETWEEN = 0.2
 P = [0.1, 0.5, 0.75]
+REAL, REAL_P = "The density ratio on real populations", [0.1, 0.25, 0.5, 0.75, 0.9]
 # The fewest resamples at which a 5% test has its full size; each is a fit.
 RESAMPLES = 19
 CHECK = "`tilt_quantiles`, its check at 1%"
@@ -209,6 +222,101 @@ def wrong_basis_cases(rng, trials):
     )
 
 
+def real_populations():
+    """Yield a name, and each sample's values in a whole file."""
+    files = [
+        ("wages by period", "cps_men_1983_2005.parquet", "wage", "year"),
+        ("wages by union", "cps_men_1983_2005.parquet", "wage", "union"),
+        ("incomes by tenure", "acs_washington_2015.parquet", "HINCP", "TEN"),
+        ("rents by household size", "acs_washington_2015.parquet", "GRNTP", "NP"),
+        ("enrolment by school type", "apipop", "enroll", "stype"),
+        ("BMI by sex", "nhanes_2009_2012", "BMI", "Gender"),
+    ]
+    for name, file, y, sample in files:
+        if not file.endswith(".parquet"):
+            df = reference_data(file)
+        else:
+            path = REFERENCE_DATA / file
+            df = pl.read_parquet(path, columns=[y, sample]) if path.exists() else None
+        if df is not None:
+            samples = df.drop_nulls([y, sample]).group_by(sample).agg(y).sort(sample)
+            yield name, [values.to_numpy() for values in samples[y][:3]]
+
+
+def population_figures(df, populations, basis):
+    """Return the worst coverage and silent misses, the shares null and warned, and the width."""
+    table, warned = with_misfits(df, basis)
+    truths = [np.quantile(y, REAL_P, method="inverted_cdf") for y in populations]
+    lower, upper, plain_lower, plain_upper = (
+        table[name].to_numpy().reshape(-1, np.size(truths))
+        for name in ("lower", "upper", "plain_lower", "plain_upper")
+    )
+    missed = (lower > np.ravel(truths)) | (upper < np.ravel(truths))
+    widths = np.nansum(upper - lower, axis=0) / np.nansum(
+        plain_upper - plain_lower, axis=0
+    )
+    return (
+        1 - missed.mean(axis=0).max(),
+        (missed & ~warned[:, None]).mean(axis=0).max(),
+        np.isnan(upper - lower).mean(axis=0).max(),
+        warned.mean(),
+        np.median(widths),
+    )
+
+
+def with_misfits(df, basis):
+    """Return the quantiles, and the mask of the trials that warn of a misfit.
+
+    A warning names only the first, and most may warn. So this looks in on the check.
+    """
+    call = partial(df.npq.tilt_quantiles, basis=basis, details=True, by="trial")
+    with mock.patch.object(misfit, "misfits", wraps=misfit.misfits) as check:
+        table, _ = watched(lambda: call("y", "sample", REAL_P))
+    check.assert_called_once()
+    return table, misfit.misfits(*check.call_args.args)
+
+
+def real_cases(trials):
+    """Yield the figures of two bases, for samples drawn from each real population."""
+    rng = np.random.default_rng(40)
+    for (name, populations), n in product(real_populations(), (100, 600)):
+        y = np.hstack([rng.choice(values, (trials, n)) for values in populations])
+        df = stacked(y=y, sample=np.arange(len(populations)).repeat(n))
+        for basis in ("ranks", "linear"):
+            figures = population_figures(df, populations, basis)
+            yield Figures(REAL, f"{n} rows a sample", f"`{basis}`", *figures, name)
+
+
+def rank_cases(trials):
+    """Yield the size of the tests, and the coverage under designs, for `"ranks"`."""
+    rng = np.random.default_rng(41)
+    for kind, setting, distribution, sizes, _ in EQUAL:
+        df = simulated(rng, trials, [distribution] * len(sizes), sizes)
+        rate, setting = (
+            rejections(df, "equal", "ranks"),
+            described(setting, sizes, "ranks"),
+        )
+        yield Case('`tilt_test("equal")`, ranks', kind, setting, rate, is_test=True)
+    for kind, setting, distributions, sizes, _ in SETTINGS:
+        df = simulated(rng, trials, distributions, sizes)
+        rate, setting = (
+            rejections(df, "model", "ranks"),
+            described(setting, sizes, "ranks"),
+        )
+        yield Case('`tilt_test("model")`, ranks', kind, setting, rate, is_test=True)
+    for kind, setting, sizes, *shape in DESIGNS:
+        means, setting = np.arange(len(sizes)) / 2, described(setting, sizes, "ranks")
+        df, truth, design = surveyed(rng, trials, means, sizes, *shape)
+        for method, rate in quantile_rates(df, truth, "ranks", **design):
+            yield Case(
+                f"{method}, ranks, weighted", kind, f"{setting}; worst of three p", rate
+            )
+        df, _, design = surveyed(rng, trials, 0 * means, sizes, *shape)
+        rate = rejections(df, "equal", "ranks", **design)
+        method = '`tilt_test("equal")`, ranks, weighted'
+        yield Case(method, kind, setting, rate, is_test=True)
+
+
 def cases(trials):
     rng = np.random.default_rng(2000)
     for kind, setting, distributions, sizes, basis in SETTINGS:
@@ -228,3 +336,5 @@ def cases(trials):
 
     yield from wrong_basis_cases(rng, trials)
     yield from design_cases(rng, trials)
+    yield from rank_cases(trials)
+    yield from real_cases(trials)
