@@ -71,18 +71,26 @@ def test_the_manuals_gains_in_small_domains_of_nhanes(reference_data):
         "where": c("Age").is_between(20, 69),
         "details": "all",
     }
-    gamma, log = (
+    ranks, gamma, log = (
         df.npq.tilt_quantiles("BMI", "Race1", [0.1, 0.5, 0.9], basis=basis, **options)
-        for basis in ("gamma", "log")
+        for basis in ("ranks", "gamma", "log")
     )
     width = (c("upper") - c("lower")) / (c("plain_upper") - c("plain_lower"))
-    small = gamma.filter(c("sample") != "White").group_by("p", maintain_order=True)
+    gains = [
+        table.filter(c("sample") != "White")
+        .group_by("p", maintain_order=True)
+        .agg(c("variance_ratio").median(), width.median())
+        .rows()
+        for table in (ranks, gamma)
+    ]
     page = (Path(__file__).parents[2] / "docs" / "tilt.md").read_text("utf-8")
-    for p, ratio, shrunk in small.agg(
-        c("variance_ratio").median(), width.median()
-    ).rows():
-        assert f"| {p} | {ratio:.2f} | {shrunk:.2f} |" in page
-    assert f"of {log['fit_z'].std():.1f}, against {gamma['fit_z'].std():.1f}" in page
+    for (p, ratio, shrunk), (_, *of_gamma) in zip(*gains, strict=True):
+        both = ", ".join(f"{figure:.2f}" for figure in of_gamma)
+        assert f"| {p} | {ratio:.2f} | {shrunk:.2f} | {both} |" in page
+    for table in (ranks, gamma):
+        assert (
+            f"of {log['fit_z'].std():.1f}, against {table['fit_z'].std():.1f}" in page
+        )
 
 
 def test_the_errors_are_those_of_a_jackknife_of_the_fit(rng):
