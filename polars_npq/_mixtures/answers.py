@@ -18,7 +18,7 @@ from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._inference.variance.scores import Estimand
 from polars_npq._inference.variance.tallies import effective_sizes
 from polars_npq._mixtures.decoy import count_answers, too_rare
-from polars_npq._mixtures.design import Design
+from polars_npq._mixtures.mixing import Mixing
 from polars_npq._mixtures.noise import with_noise
 from polars_npq._mixtures.sizes import SampleSizes
 from polars_npq._rows.pending import Pending
@@ -33,7 +33,7 @@ from polars_npq._rows.rows import (
     one_group,
 )
 
-# The column with a row's *arm*: its sample's place in the design. A decoy comes last.
+# The column with a row's *arm*: its sample's place in the mixing. A decoy comes last.
 ARM = "arm"
 # Dividing by a smaller total could overflow, and smaller squares have lost digits.
 _LEAST_WEIGHT = 1e-250
@@ -55,9 +55,9 @@ Ask: TypeAlias = Callable[[ScoreErrors], Pending[StandardErrors]]
 
 @dataclass(frozen=True)
 class Question:
-    """A design bound to its inputs. `decoy` has the decoy's answers, by variable."""
+    """A mixing bound to its inputs. `decoy` has the decoy's answers, by variable."""
 
-    design: Design
+    mixing: Mixing
     decoy: Sequence[Array]
     sampling: SurveyDesign | None
     # The answers' columns, and the label input of the samples.
@@ -66,18 +66,18 @@ class Question:
 
 
 def _with_arm(rows: Rows, question: Question) -> Rows:
-    design, sample = question.design, question.sample
-    if not design.labels:
+    mixing, sample = question.mixing, question.sample
+    if not mixing.labels:
         return rows.map(lambda b: Batch({**b.columns, ARM: one_group(len(b))}, b.group))
     labels = rows.context.labels[sample].values()
     name = rows.context.names[sample]
-    place = {label: index for index, label in enumerate(design.labels)}
+    place = {label: index for index, label in enumerate(mixing.labels)}
     arms = np.array([place.get(label, -1) for label in labels], dtype=np.intp)
     # The labels' codes are then the arms already.
     in_order = np.array_equal(arms, np.arange(len(arms)))
 
-    if design.unused:
-        used = np.array([label not in design.unused for label in labels], dtype=bool)
+    if mixing.unused:
+        used = np.array([label not in mixing.unused for label in labels], dtype=bool)
         rows = rows.map(lambda batch: batch.take(used.take(batch[sample])))
 
     def add_arm(batch: Batch) -> Batch:
@@ -86,7 +86,7 @@ def _with_arm(rows: Rows, question: Question) -> Rows:
             stray = labels[batch[sample][arm.argmin()]]
             raise ValueError(
                 f'design must have every sample; column "{name}" has {stray!r}, which is '
-                f"not among {[*design.labels, *design.unused]}"
+                f"not among {[*mixing.labels, *mixing.unused]}"
             )
         return Batch({**batch.columns, ARM: arm}, batch.group)
 
@@ -167,9 +167,9 @@ class Answers(SampleSizes):
         imputation: Array | None = None,
     ) -> None:
         self.question = question
-        self.design = question.design
+        self.mixing = question.mixing
         self.sampling = question.sampling
-        n_samples = len(self.design.coefficients)
+        n_samples = len(self.mixing.coefficients)
         self._imputation = None if imputation is None else imputation.repeat(n_samples)
         self.rows = _with_arm(rows, question)
         self.cells = _as_cells(self.rows, n_samples)
@@ -179,7 +179,7 @@ class Answers(SampleSizes):
         (self.first_pass, sums), decoy_counts = self.cells.fold(
             first_pass(n_cells, question.columns[0], rows.weight)
             .beside(_sums(n_cells, question, with_means))
-            .beside(count_answers(n_cells, names, self.design, question.decoy))
+            .beside(count_answers(n_cells, names, self.mixing, question.decoy))
         )
 
         shape = (rows.n_groups, n_samples)
@@ -194,7 +194,7 @@ class Answers(SampleSizes):
         self.yes_or_no = np.all(sums.others.reshape(shape) == 0, axis=1)
         self.yes_or_no &= np.isin(question.decoy[0], yes_and_no(question)).all()
 
-        rare = too_rare(self.design, question.decoy, decoy_counts, self.n[:, 0])
+        rare = too_rare(self.mixing, question.decoy, decoy_counts, self.n[:, 0])
         self.lacks_decoy = rare.anywhere((rows.n_groups,))
         of_sizes = {
             _LACKS_A_SAMPLE: np.any(self.n, axis=1) & ~self.complete,
@@ -225,7 +225,7 @@ class Answers(SampleSizes):
     def decoy_rows(self) -> Batch:
         """Return the decoy's answers for each complete group, weighted by their chances."""
         groups = np.flatnonzero(self.complete)
-        chances = self.design.decoy_chances
+        chances = self.mixing.decoy_chances
         of_one = dict(zip(self.question.columns, self.question.decoy, strict=True))
         of_one[WEIGHT] = chances
         of_one[COUNTS] = np.ones(len(chances))
@@ -273,7 +273,7 @@ class Answers(SampleSizes):
             errors.caveats.only_where(self.complete[:, None]).issue(self.rows)
             lacks_df = np.any(errors.df <= 0, axis=1) & np.all(self.n > 1, axis=1)
             self.rows.warn(lacks_df, _NO_DEGREES)
-            return with_noise(self.design, errors, lambda: self.independent_se(ask))
+            return with_noise(self.mixing, errors, lambda: self.independent_se(ask))
 
         return Pending(finished)
 
@@ -284,7 +284,7 @@ class Answers(SampleSizes):
     def _score_errors(
         self, sampling: SurveyDesign | None, shares: Rows | None = None
     ) -> ScoreErrors:
-        coefficients = self.design.coefficients
+        coefficients = self.mixing.coefficients
         cells, weight = self.cells, self.weight.ravel()
         if shares is not None:
             cells, weight = _as_cells(shares, len(coefficients)), np.ones_like(weight)

@@ -66,7 +66,7 @@ class RowShares(shares.TrueShares):
 
 def chances(question: Question, batch: Batch) -> tuple[list[Array], Array]:
     """Return the rows' floors of each possible answer, and their slope."""
-    randomization = question.design.randomization
+    randomization = question.mixing.randomization
     assert randomization is not None
     floor, slope = randomization.chances(batch)
     return randomization.floors(floor, slope), slope

@@ -8,7 +8,7 @@ import numpy as np
 
 from polars_npq._arrays.segments import add_at
 from polars_npq._base.types import Array
-from polars_npq._mixtures.design import Design
+from polars_npq._mixtures.mixing import Mixing
 from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.rows import Batch, Fold
 
@@ -24,11 +24,11 @@ _NAMED = "chance alone would give it; check the chances, and the answers' coding
 
 
 def count_answers(
-    n_groups: int, columns: Mapping[str, str], design: Design, decoy: Sequence[Array]
+    n_groups: int, columns: Mapping[str, str], mixing: Mixing, decoy: Sequence[Array]
 ) -> Fold[list[Array]]:
     """Return the fold that counts each of the decoy's distinct answers, by variable.
 
-    `columns` has each variable's name for the user. A named design allows no other answers.
+    `columns` has each variable's name for the user. A named randomization allows no other answers.
     """
     known = [np.unique(answers) for answers in decoy]
 
@@ -37,12 +37,12 @@ def count_answers(
             if len(values):
                 place = np.searchsorted(values[:-1], batch[name])
                 hit = values.take(place) == batch[name]
-                if design.randomization is not None and not hit.all():
+                if mixing.randomization is not None and not hit.all():
                     # An Enum's categories come as their positions.
-                    labelled = isinstance(design.decoy_answers[0], str)
+                    labelled = isinstance(mixing.decoy_answers[0], str)
                     stray = "another" if labelled else float(batch[name][hit.argmin()])
                     raise ValueError(
-                        f'{design.randomization.rule}; column "{columns[name]}" has {stray}'
+                        f'{mixing.randomization.rule}; column "{columns[name]}" has {stray}'
                     )
                 count = hit if batch.counts is None else hit * batch.counts
                 add_at(table, batch.group * len(values) + place, count)
@@ -51,7 +51,7 @@ def count_answers(
 
 
 def too_rare(
-    design: Design, decoy: Sequence[Array], counts: Sequence[Array], n: Array
+    mixing: Mixing, decoy: Sequence[Array], counts: Sequence[Array], n: Array
 ) -> Caveats:
     """Return a caveat for each variable's first answer that is far too rare.
 
@@ -67,13 +67,13 @@ def too_rare(
         return (count < _FAR_BELOW * size * chance) & (tail < _SELDOM)
 
     caveats = Caveats()
-    advice = _NAMED if design.randomization else _DECOY
+    advice = _NAMED if mixing.randomization else _DECOY
     size = n[:, None]
-    truth = 1 / design.coefficients
+    truth = 1 / mixing.coefficients
     for answers, table in zip(decoy, counts, strict=True):
         _, first, distinct = np.unique(answers, return_index=True, return_inverse=True)
         # The least chance of each answer. A negative chance of the truth takes from it.
-        from_decoy = np.bincount(distinct, design.decoy_chances) * (1 - truth)
+        from_decoy = np.bincount(distinct, mixing.decoy_chances) * (1 - truth)
         least = from_decoy + truth.clip(max=0)
         count = table.reshape(len(n), -1)
         rare = unlikely(count, size, least)
@@ -84,7 +84,7 @@ def too_rare(
         if rare.any():
             j = rare.any(axis=0).argmax()
             text = (
-                f"the answer {design.decoy_answers[first[j]]!r} is far rarer than the "
+                f"the answer {mixing.decoy_answers[first[j]]!r} is far rarer than the "
                 f"{least[j]:.3g} of all answers that {advice}"
             )
             caveats.add(text, rare[:, j])

@@ -20,7 +20,7 @@ from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.pending import Pending
 from polars_npq._rows.rows import Batch, Fold
 
-# Answers are checked against the design at this level, whatever the call's own, so that
+# Answers are checked against the randomization at this level, whatever the call's own, so that
 # chance fails at most about 1 group in 40, and only where the prevalence is 0 or 1.
 _FIT_CONFIDENCE = 0.95
 
@@ -56,7 +56,7 @@ class AskedMean(NamedTuple):
 
 def mean(answers: Answers) -> AskedMean:
     """Return Σᵢ cᵢ·(sample i's mean). The answers must have been read `with_means`."""
-    if answers.design.by_row:
+    if answers.mixing.by_row:
         return _by_row(answers)
     yes_or_no = answers.yes_or_no[:, None]
     if yes_or_no.all():
@@ -88,14 +88,14 @@ def _either(yes_or_no: Array, two: Estimate, many: Estimate) -> Estimate:
 
 
 def _any_mean(answers: Answers) -> AskedMean:
-    design = answers.design
+    mixing = answers.mixing
     name = answers.question.columns[0]
     # The coefficients sum to 1, so measuring from any centre changes nothing but rounding.
     centre = answers.means[0, :, :1]
     by_cell = centre.repeat(answers.n.shape[1])
-    samples = (answers.means[0] - centre) @ design.coefficients[:, None]
-    decoy = (answers.question.decoy[0] - centre) @ design.decoy_chances[:, None]
-    value = centre + (samples + design.decoy_coefficient * decoy)
+    samples = (answers.means[0] - centre) @ mixing.coefficients[:, None]
+    decoy = (answers.question.decoy[0] - centre) @ mixing.decoy_chances[:, None]
+    value = centre + (samples + mixing.decoy_coefficient * decoy)
     return _of_score(answers, value, lambda batch: batch[name] - batch.of(by_cell))
 
 
@@ -111,11 +111,11 @@ def _of_score(
 
 def _prevalence(answers: Answers) -> AskedMean:
     """Take Wilson's limits for the samples' rates of yes, and transform them."""
-    design = answers.design
+    mixing = answers.mixing
     no, yes = yes_and_no(answers.question)
     by_arm = list(answers.means[0].T)
-    if len(design.decoy_chances):
-        decoy = answers.question.decoy[0] @ design.decoy_chances
+    if len(mixing.decoy_chances):
+        decoy = answers.question.decoy[0] @ mixing.decoy_chances
         by_arm.append(np.full(len(answers.n), decoy))
     rate = ((np.array(by_arm)[..., None] - no) / (yes - no)).clip(0, 1)
     asked = None

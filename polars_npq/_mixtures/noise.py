@@ -9,11 +9,11 @@ import numpy as np
 
 from polars_npq._base.types import Array
 from polars_npq._inference.standard_errors import StandardErrors
-from polars_npq._mixtures.design import Design
+from polars_npq._mixtures.mixing import Mixing
 
 
 def with_noise(
-    design: Design, errors: StandardErrors, independent_se: Callable[[], Array]
+    mixing: Mixing, errors: StandardErrors, independent_se: Callable[[], Array]
 ) -> StandardErrors:
     """Give back to the errors what a correction took of the noise of randomizing.
 
@@ -22,7 +22,7 @@ def with_noise(
     and is called only if some group has a correction.
     """
     corrected = errors.unsampled < 1
-    if not (design.is_randomized and corrected.any()):
+    if not (mixing.is_randomized and corrected.any()):
         return errors
     sampled = 1 - errors.unsampled
     se = np.sqrt(errors.se**2 + sampled * independent_se() ** 2)

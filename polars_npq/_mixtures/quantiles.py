@@ -76,7 +76,7 @@ class MixtureQuantiles:
     def _curve(self, by_arm: Array, group: Array, t: Array) -> Array:
         """Return F̂'s limit at t standard errors."""
         sizes = self._sizes.take(group, axis=1)
-        return shares.share_limit(self._answers.design, by_arm, sizes, t)
+        return shares.share_limit(self._answers.mixing, by_arm, sizes, t)
 
     def _limit(self, t: Array, levels: Array, side: int) -> Crossing:
         """Ask for the lower limits, where `side` is −1, or for the upper."""
@@ -155,7 +155,7 @@ class MixtureQuantiles:
             reach = t * np.where(t < 0, np.tile(below, turns), np.tile(above, turns))
 
         # Below all answers, the upper limit of F̂ may have reached p already.
-        nothing = np.zeros((len(self._answers.design.arm_coefficients), 1, 1))
+        nothing = np.zeros((len(self._answers.mixing.arm_coefficients), 1, 1))
         passed = self._curve(nothing, np.arange(len(t))[:, None], -reach) >= levels
         wanted = []
         for side in (-1, 1):

@@ -1,6 +1,6 @@
 """Confidence limits of a share of the sensitive answers, such as F̂ at one value.
 
-The share is Σᵢ cᵢGᵢ. Arrays of the Gᵢ have the design's arms along their first axis: the
+The share is Σᵢ cᵢGᵢ. Arrays of the Gᵢ have the mixing's arms along their first axis: the
 samples, and then the decoy if there is one.
 """
 
@@ -18,20 +18,20 @@ from polars_npq._base.types import Array
 from polars_npq._inference.distributions import student_critical
 from polars_npq._inference.limits import NO_VARIANCE, wilson
 from polars_npq._inference.standard_errors import StandardErrors
-from polars_npq._mixtures.design import Design
+from polars_npq._mixtures.mixing import Mixing
 from polars_npq._mixtures.sizes import SampleSizes
 from polars_npq._rows.pending import Pending
 
-# A limit this little beyond 0 or 1 is the rounding of the design's coefficients.
+# A limit this little beyond 0 or 1 is the rounding of the mixing's coefficients.
 _ROUNDING = 1e-9
 
 
-def combined(design: Design, shares: Array) -> Array:
+def combined(mixing: Mixing, shares: Array) -> Array:
     """Return Σᵢ cᵢGᵢ."""
-    return np.einsum("s,s...->...", design.arm_coefficients, shares)
+    return np.einsum("s,s...->...", mixing.arm_coefficients, shares)
 
 
-def share_limit(design: Design, shares: Array, sizes: Array, t: Array) -> Array:
+def share_limit(mixing: Mixing, shares: Array, sizes: Array, t: Array) -> Array:
     """Return the limit at t standard errors, from each sample's number of observations.
 
     Each Gᵢ has Wilson's limit on the side that moves the sum as t says, and the distances
@@ -39,9 +39,9 @@ def share_limit(design: Design, shares: Array, sizes: Array, t: Array) -> Array:
     """
     squares = sum(
         (c * (wilson(share, n, np.sign(c) * t) - share)) ** 2
-        for c, share, n in zip(design.coefficients, shares, sizes, strict=False)
+        for c, share, n in zip(mixing.coefficients, shares, sizes, strict=False)
     )
-    return combined(design, shares) + np.sign(t) * np.sqrt(squares)
+    return combined(mixing, shares) + np.sign(t) * np.sqrt(squares)
 
 
 def binomial_sizes(sizes: SampleSizes) -> Array:
@@ -54,7 +54,7 @@ def binomial_variance(sizes: SampleSizes, shares: Array) -> Array:
 
     With weights it is Kish's approximation.
     """
-    c = sizes.design.coefficients
+    c = sizes.mixing.coefficients
     m = binomial_sizes(sizes)[..., None]
     # Σᵢ cᵢ²Gᵢ(1 − Gᵢ)/mᵢ over the samples. A decoy is known, and adds nothing.
     g = shares[: len(c)]
@@ -70,7 +70,7 @@ def effect_on_binomial(variance: Array, binomial: Array, least: Array) -> Array:
 
 def least_effect(sizes: SampleSizes, errors: StandardErrors) -> Array:
     """Return the (groups, 1) design effect that caps the samples' sizes at their rows."""
-    c = sizes.design.coefficients
+    c = sizes.mixing.coefficients
     variance_at_rows = (c * c / sizes.n).sum(axis=1)
     variance_at_kish = (c * c / sizes.n_effective).sum(axis=1)
     return (variance_at_rows / variance_at_kish)[:, None] * errors.unsampled[:, :1]
@@ -118,7 +118,7 @@ class SampleShares(TrueShares):
 
     @property
     def value(self) -> Array:
-        return combined(self.sizes.design, self.table)
+        return combined(self.sizes.mixing, self.table)
 
     @property
     def variance(self) -> Array:
@@ -126,7 +126,7 @@ class SampleShares(TrueShares):
 
     def limit(self, t: Array, effect: Array | float = 1) -> Array:
         sizes = binomial_sizes(self.sizes)[..., None] / effect
-        return share_limit(self.sizes.design, self.table, sizes, t)
+        return share_limit(self.sizes.mixing, self.table, sizes, t)
 
 
 class ShareEstimate(NamedTuple):

@@ -184,7 +184,7 @@ def _terms_of(answers: Answers, at: Array | None) -> _SignedTerms:
     return _SignedTerms(
         rows.map(as_terms),
         Batch(extra, np.append(decoy.group, owners)),
-        len(answers.design.arm_coefficients),
+        len(answers.mixing.arm_coefficients),
     )
 
 
@@ -199,7 +199,7 @@ class SignedCdf:
         self, answers: Answers, at: Array | None = None, *, searches: int = 1
     ) -> None:
         self._answers, self._at = answers, at
-        self._coefficients = coefficients = answers.design.arm_coefficients
+        self._coefficients = coefficients = answers.mixing.arm_coefficients
         # The coefficients are themselves rounded, the more so the larger they are.
         self._slack = 4 * TOLERANCE * abs(coefficients).sum() ** 2
         self._n_rows = answers.first_pass.n_rows.reshape(answers.n.shape)

@@ -9,12 +9,12 @@ import numpy as np
 from polars_npq._base.types import Array
 from polars_npq._inference.standard_errors import StandardErrors
 from polars_npq._inference.variance.design import SurveyDesign
-from polars_npq._mixtures.design import Design
+from polars_npq._mixtures.mixing import Mixing
 
 
 @dataclass(eq=False)
 class SampleSizes:
-    design: Design
+    mixing: Mixing
     sampling: SurveyDesign | None
     # The observations and Kish's size, as (groups, samples).
     n: Array
@@ -22,7 +22,7 @@ class SampleSizes:
 
     def of_groups(self, group: Array | slice) -> SampleSizes:
         return SampleSizes(
-            self.design, self.sampling, self.n[group], self.n_effective[group]
+            self.mixing, self.sampling, self.n[group], self.n_effective[group]
         )
 
     def degrees(self, errors: StandardErrors | None = None) -> Array:
@@ -45,7 +45,7 @@ class SampleSizes:
 
     def _satterthwaite(self) -> Array:
         """Combine the samples' own degrees of freedom, as if their spreads were equal."""
-        variances = self.design.coefficients**2 / self.n_effective
+        variances = self.mixing.coefficients**2 / self.n_effective
         by_sample = (self.n - 1) * self.n_effective / self.n
         df = variances.sum(axis=1) ** 2 / (variances**2 / by_sample).sum(axis=1)
         return np.where(df > 0, df.clip(1), 0)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import polars as pl
 
 from polars_npq._engine.spec.spec import Input, Support, is_stepped
-from polars_npq._mixtures.design import Design, named_design
+from polars_npq._mixtures.mixing import Mixing, named_mixing
 from polars_npq._mixtures.randomization import BOUNDS, Randomization
 
 
@@ -19,12 +19,12 @@ def chance_inputs(randomization: Randomization, prefix: str) -> dict[str, Input]
     return inputs
 
 
-def design_for(design: Design, dtype: pl.DataType, prefix: str) -> Design:
-    """Return a design for answers of a dtype, whose chances are the inputs at `prefix`."""
-    if (named := design.randomization) is None:
-        return design
+def mixing_for(mixing: Mixing, dtype: pl.DataType, prefix: str) -> Mixing:
+    """Return a mixing for answers of a dtype, whose chances are the inputs at `prefix`."""
+    if (named := mixing.randomization) is None:
+        return mixing
     if dtype == pl.Boolean:
         named = named.of_one_category()
     elif named.labels is None and is_stepped(dtype):
         raise TypeError(f"{named.rule}; got a column of {dtype.base_type()}")
-    return named_design(named.reading(prefix))
+    return named_mixing(named.reading(prefix))

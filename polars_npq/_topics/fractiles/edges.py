@@ -63,8 +63,10 @@ def edge_errors(
             return None
         filled = np.nan_to_num(shares, nan=0.5)
         marks = np.ma.getdata(distribution.quantile(filled))
-        design = ScoreErrors(level.parents, sampling, total_weight=distribution.weight)
-        return design.at_most(x, both_sides(marks), centre=np.tile(filled, 2))
+        score_errors = ScoreErrors(
+            level.parents, sampling, total_weight=distribution.weight
+        )
+        return score_errors.at_most(x, both_sides(marks), centre=np.tile(filled, 2))
 
     return [of(level, f"x.{j}") for j, level in enumerate(cells.levels)]
 

@@ -234,8 +234,10 @@ def _mean_of(
     weight: Array,
     estimand: Estimand = "mean",
 ) -> Pending[StandardErrors]:
-    design = ScoreErrors(rows, sampling, total_weight=weight)
-    return design.of([Values(lambda b: [b[name]], estimand=estimand)], skewness=True)
+    score_errors = ScoreErrors(rows, sampling, total_weight=weight)
+    return score_errors.of(
+        [Values(lambda b: [b[name]], estimand=estimand)], skewness=True
+    )
 
 
 def _means(fit: Regression | None, cells: FractileCells) -> Array:

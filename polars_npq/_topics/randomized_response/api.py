@@ -11,7 +11,7 @@ from polars_npq._base.checks import Probabilities
 from polars_npq._engine.forms.namespace import ExprBase, FrameBase, FrameT
 from polars_npq._engine.spec.spec import Column, Columns
 from polars_npq._engine.spec.survey import Survey
-from polars_npq._mixtures.design import DesignArgument
+from polars_npq._mixtures.mixing import DesignArgument
 from polars_npq._topics.randomized_response import specs
 from polars_npq._topics.randomized_response.bands import Band
 from polars_npq._topics.randomized_response.kernels import Kernel

@@ -16,7 +16,7 @@ Band: TypeAlias = Literal["asymptotic", "finite"]
 _REACH = 4.0
 # Points on which the convolution is done; the half-width is good to about four digits.
 _POINTS = 1024
-_DESIGNS_AT_ONCE = 256
+_SIZES_AT_ONCE = 256
 
 
 def half_width(coefficients: Array, n: Array, band: Band, confidence: float) -> Array:
@@ -29,7 +29,7 @@ def half_width(coefficients: Array, n: Array, band: Band, confidence: float) -> 
         )
     used = coefficients != 0
     sizes, back = np.unique(np.rint(n[:, used]), axis=0, return_inverse=True)
-    pieces = np.array_split(sizes, len(sizes) // _DESIGNS_AT_ONCE + 1)
+    pieces = np.array_split(sizes, len(sizes) // _SIZES_AT_ONCE + 1)
     widths = [_finite(abs(coefficients[used]), piece, confidence) for piece in pieces]
     return np.concatenate(widths)[back.ravel()]
 

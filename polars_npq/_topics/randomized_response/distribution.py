@@ -59,7 +59,7 @@ def group_half_width(answers: Answers, band: Band, confidence: float) -> Array:
             "only for independent rows; se is design-based",
         )
     elif answers.complete.any():
-        c, n = answers.design.coefficients, answers.n_effective[answers.complete]
+        c, n = answers.mixing.coefficients, answers.n_effective[answers.complete]
         half[answers.complete] = half_width(c, n, band, confidence)
     return half
 
@@ -84,7 +84,7 @@ def distribution_table(
         if errors is None
         else errors.se
     )
-    unbiased = shares.combined(answers.design, found)
+    unbiased = shares.combined(answers.mixing, found)
     fields = curve_fields(unbiased + blank, highest + blank, half[:, None])
     fields |= answers.details(answers.degrees(errors))
     return Table.from_grid(
@@ -94,8 +94,8 @@ def distribution_table(
 
 def _every_value(answers: Answers) -> Iterator[Batch]:
     """Yield the distinct values in order, with F̂ and its `se`, from running sums."""
-    design, name = answers.design, answers.question.columns[0]
-    n_samples, n_arms = len(design.coefficients), len(design.arm_coefficients)
+    mixing, name = answers.mixing, answers.question.columns[0]
+    n_samples, n_arms = len(mixing.coefficients), len(mixing.arm_coefficients)
     # Counting rows is exact, and faster than adding their shares.
     counted = answers.rows.weight is None and n_arms == n_samples
     with_squares = answers.rows.weighted and answers.question.sampling is None
@@ -120,14 +120,14 @@ def _every_value(answers: Answers) -> Iterator[Batch]:
             values[f"{s}_through"] / values.of(total[f"{s}"]) for s in range(n_arms)
         ]
         variance = np.zeros(len(values))
-        for s, c in enumerate(design.coefficients):
+        for s, c in enumerate(mixing.coefficients):
             n = values.of(answers.n[:, s])
             inside, squares = found[s] / n, 1 / n
             if with_squares:
                 inside = values[f"{s} squared_through"]
                 squares = values.of(total[f"{s} squared"])
             variance += c * c * share_variance(found[s], inside, squares, n)
-        unbiased = shares.combined(design, np.array(found))
+        unbiased = shares.combined(mixing, np.array(found))
         columns = {"value": values[name], "unbiased": unbiased, "se": np.sqrt(variance)}
         return Batch(columns, values.group)
 

@@ -49,7 +49,7 @@ def joint_table(
 ) -> Table:
     answers, n_groups = Answers(rows, question), rows.n_groups
     loaded = answers.shares_and_decoy().load()
-    mass = loaded[WEIGHT] * answers.design.arm_coefficients[loaded[ARM]]
+    mass = loaded[WEIGHT] * answers.mixing.arm_coefficients[loaded[ARM]]
     group = loaded.group
     axes = [
         _grid_places(loaded[name], group, n_groups, points)

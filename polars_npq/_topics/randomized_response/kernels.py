@@ -33,11 +33,11 @@ def kernel_statistic(
     answers: Answers, kernel: Kernel, degree: int, *, unbiased: bool
 ) -> Estimate:
     coefficients, (n_groups, n_samples) = (
-        answers.design.arm_coefficients,
+        answers.mixing.arm_coefficients,
         answers.n.shape,
     )
     n_rows = answers.first_pass.n_rows.reshape(answers.n.shape).sum(axis=1)
-    sizes = (n_rows + len(answers.design.decoy_chances)) * answers.complete
+    sizes = (n_rows + len(answers.mixing.decoy_chances)) * answers.complete
     distinct, repeats = np.unique(sizes, return_counts=True)
     count = sum(
         int(n) ** degree * int(r) for n, r in zip(distinct, repeats, strict=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from polars_npq._base import checks
 from polars_npq._inference.distributions import normal_critical
-from polars_npq._mixtures.design import checked_design
+from polars_npq._mixtures.mixing import checked_mixing
 from polars_npq._mixtures.randomization import Randomization
 
 # Fewer answers show no spread, and so give no interval.
@@ -89,7 +89,7 @@ def rr_sample_size(
     half_width = checks.probability("half_width", half_width)
     z = normal_critical(checks.probability("confidence", confidence))
     if isinstance(design, Mapping):
-        c = checked_design(design, None, 1, sampled=True).coefficients
+        c = checked_mixing(design, None, 1, sampled=True).coefficients
         if len(design) != 2:
             raise ValueError(
                 f"design must have one sample or two; got {dict(design)!r}"
@@ -103,13 +103,13 @@ def rr_sample_size(
                 "chances that differ by row serve estimates from data; here they must be "
                 f"numbers, but got {design}"
             )
-        named = checked_design(design.of_one_category(), decoy, 1, sampled=False)
+        named = checked_mixing(design.of_one_category(), decoy, 1, sampled=False)
         c, truth = named.coefficients, 1 / named.coefficients
         decoy = dict(enumerate(named.decoy_chances))
     else:
         if decoy is None and design == 1:
             decoy = {0: 1}
-        c = checked_design(design, decoy, 1, sampled=False).coefficients
+        c = checked_mixing(design, decoy, 1, sampled=False).coefficients
         truth = 1 / c
 
     yes = truth * prevalence + (1 - truth) * _yes_rate(decoy)

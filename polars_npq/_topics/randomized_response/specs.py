@@ -14,7 +14,7 @@ from polars_npq._base import checks
 from polars_npq._base.checks import Probabilities
 from polars_npq._engine.frames.constants import points
 from polars_npq._engine.spec.fields import detail_fields
-from polars_npq._engine.spec.randomization import chance_inputs, design_for
+from polars_npq._engine.spec.randomization import chance_inputs, mixing_for
 from polars_npq._engine.spec.spec import (
     COUNT,
     Column,
@@ -32,7 +32,7 @@ from polars_npq._engine.spec.spec import (
 )
 from polars_npq._engine.spec.survey import Survey, design_inputs, sampling_of
 from polars_npq._mixtures.answers import Question
-from polars_npq._mixtures.design import DesignArgument, checked_design
+from polars_npq._mixtures.mixing import DesignArgument, checked_mixing
 from polars_npq._mixtures.randomization import Randomization
 from polars_npq._rows.results import Table, TableInPieces
 from polars_npq._topics.randomized_response import by_row
@@ -74,7 +74,7 @@ class RrArguments:
         survey: Survey | None = None,
         where: Column | None = None,
     ) -> None:
-        self._design = checked_design(
+        self._mixing = checked_mixing(
             design, decoy, question, sampled=sample is not None
         ).without_unused()
         self.confidence = checks.probability("confidence", confidence)
@@ -89,10 +89,10 @@ class RrArguments:
             self._inputs |= chance_inputs(design, _CHANCES)
 
     def refuse_by_row(self, what: str) -> None:
-        if self._design.by_row:
+        if self._mixing.by_row:
             raise ValueError(
                 f"{what} needs chances that are the same in every row, but got "
-                f"{self._design.randomization}; those that differ serve rr_distribution, "
+                f"{self._mixing.randomization}; those that differ serve rr_distribution, "
                 'and rr_estimate with "mean"'
             )
 
@@ -104,18 +104,18 @@ class RrArguments:
         }
 
     def question(self, dtypes: Dtypes, *, order_only: bool = True) -> Question:
-        design, argument = self._design, "decoy"
-        if (named := design.randomization) is not None:
+        mixing, argument = self._mixing, "decoy"
+        if (named := mixing.randomization) is not None:
             _check_variables(str(named), 1, dtypes["y"])
-            design = design_for(design, _lone_dtype(dtypes["y"]), _CHANCES)
+            mixing = mixing_for(mixing, _lone_dtype(dtypes["y"]), _CHANCES)
             argument = "categories"
-        decoy = points(argument, design.decoy_answers, dtypes["y"])
+        decoy = points(argument, mixing.decoy_answers, dtypes["y"])
         if not order_only and not np.isfinite(decoy).all():
             raise ValueError(
-                f"decoy must have finite answers; got {self._design.decoy_answers}"
+                f"decoy must have finite answers; got {self._mixing.decoy_answers}"
             )
         columns = [f"y.{j}" for j in range(len(decoy))]
-        return Question(design, decoy, sampling_of(self.survey, dtypes), columns)
+        return Question(mixing, decoy, sampling_of(self.survey, dtypes), columns)
 
 
 def _lone_dtype(dtype: pl.DataType) -> pl.DataType:
@@ -136,7 +136,7 @@ def rr_distribution(options: RrArguments, at: Any, band: Band) -> Spec:
         asked = None if listed is None else points("at", listed, dtypes["y"])
         if len(variables) <= 1:
             table: Callable[..., Table | TableInPieces] = by_row.distribution_table
-            if not question.design.by_row:
+            if not question.mixing.by_row:
                 table = partial(distribution_table, details=bool(options.details))
             kernel = partial(
                 table,

@@ -44,7 +44,7 @@ def from_averages(answers: Answers, value: Array, rows: Rows, degree: int) -> Es
 
 def without_decoy(answers: Answers, rows: Rows) -> Rows:
     n_samples = answers.n.shape[1]
-    if not answers.design.decoy_answers:
+    if not answers.mixing.decoy_answers:
         return rows
     return rows.map(lambda batch: batch.take(batch[ARM] < n_samples))
 
@@ -63,11 +63,11 @@ class PairKernel:
     """
 
     def __init__(self, answers: Answers, *, unbiased: bool) -> None:
-        c = answers.design.coefficients
+        c = answers.mixing.coefficients
         # The weight of a sample's pairs of distinct rows is 1 − 1/(Kish's size).
         gain = np.where(answers.n > 1, c / (answers.n_effective - 1), 0)
         decoy = np.zeros((len(gain), 1))
-        self.coefficients = answers.design.arm_coefficients
+        self.coefficients = answers.mixing.arm_coefficients
         self._left_out = np.append(c * unbiased, 0)
         self.gain = np.hstack([gain * unbiased, decoy])[:, : len(self.coefficients)]
 
@@ -154,7 +154,7 @@ def _covariance(answers: Answers, pairs: PairKernel) -> Estimate:
 
 def _distances(answers: Answers, finish: Finish) -> Rows:
     """Use running sums: Σⱼ wⱼ|y − yⱼ| is y(2W(y) − W) + M − 2M(y), where M sums wⱼyⱼ."""
-    name, c = answers.question.columns[0], answers.design.arm_coefficients
+    name, c = answers.question.columns[0], answers.mixing.arm_coefficients
     origin = answers.means[0, :, 0]
 
     def terms(batch: Batch) -> dict[str, Array]:
@@ -180,7 +180,7 @@ def _distances(answers: Answers, finish: Finish) -> Rows:
 
 
 def _concordances(answers: Answers, finish: Finish) -> Rows:
-    c, n_groups = answers.design.arm_coefficients, answers.rows.n_groups
+    c, n_groups = answers.mixing.arm_coefficients, answers.rows.n_groups
     answers.rows.reserve(
         answers.first_pass.n_rows.sum() * _KENDALL_ROW_BYTES, "the rows"
     )

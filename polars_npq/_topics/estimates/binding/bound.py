@@ -199,7 +199,7 @@ class BoundFormulas:
         """Return the question, with a blank in place of its decoy answers."""
         name = self._binding.column[randomized.of]
         arm = self._binding.label.get(randomized, "")
-        return Question(randomized.design, [np.zeros(0)], self._sampling, [name], arm)
+        return Question(randomized.mixing, [np.zeros(0)], self._sampling, [name], arm)
 
     def _mixture(self, randomized: Randomized) -> Mixture:
         if randomized not in self._mixtures:

@@ -11,7 +11,7 @@ import polars as pl
 
 from polars_npq._base.graphs import each_once
 from polars_npq._engine.spec.spec import aligned
-from polars_npq._mixtures.design import Design
+from polars_npq._mixtures.mixing import Mixing
 from polars_npq._topics.estimates.language.conditions import all_of, countable, same
 from polars_npq._topics.estimates.statistics.nodes import Leaf, Need, Node
 
@@ -67,7 +67,7 @@ class Threshold:
 class Randomized:
     """How the answers `of` a variable were randomized."""
 
-    design: Design
+    mixing: Mixing
     sample: pl.Expr | None
     of: VariableSpec
     # The same, with the arms that the estimate has no use for. They count in `count`.

@@ -13,7 +13,7 @@ from polars_npq._base import checks
 from polars_npq._ecdf.definitions import QuantileMethod, check_method
 from polars_npq._engine.spec.spec import Column, Columns, column
 from polars_npq._engine.spec.spec import columns as each_of
-from polars_npq._mixtures.design import Design, DesignArgument, checked_design
+from polars_npq._mixtures.mixing import DesignArgument, Mixing, checked_mixing
 from polars_npq._topics.estimates.language.conditions import has_value, is_none_of
 from polars_npq._topics.estimates.language.formulas import (
     Categories,
@@ -80,7 +80,7 @@ def _column(argument: str, value: Any) -> tuple[pl.Expr, Wording]:
     return expr, column_wording(value)
 
 
-def _check_randomized(kind: type[Leaf], call: MethodCall, design: Design) -> None:
+def _check_randomized(kind: type[Leaf], call: MethodCall, mixing: Mixing) -> None:
     if kind is leaves.QuantileAt:
         raise TypeError(f"a randomized Variable takes only numbers as p; got {call}")
     if kind not in RANDOMIZED:
@@ -88,10 +88,10 @@ def _check_randomized(kind: type[Leaf], call: MethodCall, design: Design) -> Non
             "a randomized Variable has mean, total, count, proportions, value_counts, cdf, "
             f"quantile and median; got {call}"
         )
-    if kind is leaves.Quantile and design.by_row:
+    if kind is leaves.Quantile and mixing.by_row:
         raise ValueError(
             "a quantile needs chances that are the same in every row, but got "
-            f"{design.randomization}; those that differ serve mean, total, cdf and proportions"
+            f"{mixing.randomization}; those that differ serve mean, total, cdf and proportions"
         )
 
 
@@ -127,7 +127,7 @@ class Variable(Immutable):
         if randomized is not None and kind is leaves.Count:
             written = randomized.everyone
         elif randomized is not None and kind is not RandomizedCategory:
-            _check_randomized(kind, call, randomized.design)
+            _check_randomized(kind, call, randomized.mixing)
             kind = RANDOMIZED[kind]
             arguments = (*arguments, randomized)
         if self._rank is not None and kind in _RANKED:
@@ -233,7 +233,7 @@ class Variable(Immutable):
             raise ValueError(
                 f"randomized needs answers as they were given, with no resolution; got {self}"
             )
-        checked = checked_design(design, decoy, question, sampled=sample is not None)
+        checked = checked_mixing(design, decoy, question, sampled=sample is not None)
         arm, arm_words = (None, None) if sample is None else _column("sample", sample)
         randomized = _randomized(self._written, checked.without_unused(), arm)
         call = MethodCall(
@@ -461,7 +461,7 @@ class Variable(Immutable):
         90.0
         """
         if self._randomized is not None:
-            # The mean knows the design, and brings the noise of randomizing with it.
+            # The mean knows the randomization, and brings its noise with it.
             return self._written_as(MethodCall("total"), self.mean() * self.count())
         return self._leaf(leaves.Total, MethodCall("total"))
 
@@ -581,21 +581,21 @@ def _unless(default: Any, value: Any) -> Any:
 
 
 def _randomized(
-    answers: VariableSpec, design: Design, arm: pl.Expr | None
+    answers: VariableSpec, mixing: Mixing, arm: pl.Expr | None
 ) -> Randomized:
     """Keep the answers whose arm and chances are known."""
     if arm is not None:
         answers = answers.where(arm.is_not_null())
-        if all(map(checks.is_number, [*design.labels, *design.unused])):
+        if all(map(checks.is_number, [*mixing.labels, *mixing.unused])):
             is_nan = arm.cast(pl.Float64, strict=False).is_nan()
             answers = answers.where(is_nan.ne_missing(True))
-    if design.randomization is not None:
-        for chance in design.randomization.columns.values():
+    if mixing.randomization is not None:
+        for chance in mixing.randomization.columns.values():
             answers = answers.where(has_value(chance))
     in_use = answers
-    if arm is not None and design.unused:
-        in_use = answers.where(is_none_of(arm, design.unused))
-    return Randomized(design, arm, of=in_use, everyone=answers)
+    if arm is not None and mixing.unused:
+        in_use = answers.where(is_none_of(arm, mixing.unused))
+    return Randomized(mixing, arm, of=in_use, everyone=answers)
 
 
 def _variable(

@@ -1,4 +1,4 @@
-"""How a randomized design is bound to the dtypes of its columns."""
+"""How a randomization is bound to the dtypes of its columns."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import polars as pl
 from polars_npq._base import checks
 from polars_npq._engine.frames.constants import points
 from polars_npq._engine.spec.dtypes import TEXT
-from polars_npq._engine.spec.randomization import chance_inputs, design_for
+from polars_npq._engine.spec.randomization import chance_inputs, mixing_for
 from polars_npq._engine.spec.spec import Input, Support
 from polars_npq._mixtures.answers import Question
 from polars_npq._topics.estimates.language.conditions import has_value
@@ -32,7 +32,7 @@ def sparse_chances(
     randomized: Randomized, prefix: str, conditions: Sequence[pl.Expr]
 ) -> dict[str, Input]:
     """Return the chances that differ by row. Outside the variable's rows they are null."""
-    if (named := randomized.design.randomization) is None:
+    if (named := randomized.mixing.randomization) is None:
         return {}
     inside = (*randomized.of.conditions, has_value(randomized.of.y))
     inputs = {}
@@ -55,12 +55,12 @@ def mixture_of(
     question: Question, dtype: pl.DataType, prefix: str, *, finite: bool
 ) -> Mixture:
     """Return the mixture of numbers or of an Enum. `question` still lacks its decoy."""
-    design = design_for(question.design, dtype, prefix)
-    argument = "categories" if design.randomization else "decoy"
-    (decoy,) = points(argument, design.decoy_answers, dtype)
+    mixing = mixing_for(question.mixing, dtype, prefix)
+    argument = "categories" if mixing.randomization else "decoy"
+    (decoy,) = points(argument, mixing.decoy_answers, dtype)
     if finite and not np.isfinite(decoy).all():
-        raise ValueError(f"decoy must have finite answers; got {design.decoy_answers}")
-    return Mixture(replace(question, design=design, decoy=[decoy.astype(np.float64)]))
+        raise ValueError(f"decoy must have finite answers; got {mixing.decoy_answers}")
+    return Mixture(replace(question, mixing=mixing, decoy=[decoy.astype(np.float64)]))
 
 
 class Reports:
@@ -77,25 +77,25 @@ class Reports:
         self._column = column
         # Given just their number, `local_dp` takes whatever labels there are.
         self._n_unlisted = None
-        named = question.design.randomization
+        named = question.mixing.randomization
         if named and named.labels is None and dtype in TEXT:
             self._n_unlisted = named.numbers.get("categories")
         coding = pl.Int64() if self._n_unlisted else dtype
-        design = design_for(question.design, coding, prefix)
-        self._named = design.randomization
+        mixing = mixing_for(question.mixing, coding, prefix)
+        self._named = mixing.randomization
 
-        # The answers that the design lists, as the column holds them.
-        listed = [] if self._n_unlisted else design.decoy_answers
+        # The answers that the randomization lists, as the column holds them.
+        listed = [] if self._n_unlisted else mixing.decoy_answers
         self._answers = [self._coded(answer, dtype) for answer in listed]
         self._places = {as_level(value): j for j, value in enumerate(self._answers)}
         allowed = None
         if self._named and not self._n_unlisted:
             rule = f'{self._named.rule}; column "{column}"'
             allowed = Allowed(label, frozenset(self._answers), rule)
-        self._mixture = Mixture(replace(question, design=design), allowed)
+        self._mixture = Mixture(replace(question, mixing=mixing), allowed)
 
     def _coded(self, answer: Any, dtype: pl.DataType) -> Any:
-        """Return one of the design's answers as the column would hold it."""
+        """Return one of the randomization's answers as the column would hold it."""
         if dtype == pl.Null:
             return answer
         if isinstance(answer, str):
@@ -114,7 +114,7 @@ class Reports:
     def categories(
         self, listed: list[str], seen: set[Any]
     ) -> tuple[list[str], set[Any]]:
-        """Give the design its say in the categories that a dtype lists, and those that occur."""
+        """Let the randomization amend the categories that a dtype lists, and those that occur."""
         if not self._named:
             return listed, seen | set(self._answers)
         if not self._n_unlisted:
@@ -127,7 +127,7 @@ class Reports:
         return listed, seen
 
     def of(self, level: str, label: Label) -> Report:
-        # An unlisted category is the "yes" of a design for one.
+        # An unlisted category is the "yes" of a randomization for one.
         place = 1 if self._n_unlisted else self._places.get(level)
         return Report(self._mixture, label, place)
 

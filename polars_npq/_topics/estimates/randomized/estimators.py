@@ -150,7 +150,7 @@ class MixtureShareEstimator(SmoothEstimator):
 
     @property
     def _intercept(self) -> float:
-        return self.question.design.decoy_coefficient * self.decoy
+        return self.question.mixing.decoy_coefficient * self.decoy
 
     async def estimate(self, data: Data) -> Array:
         if self.value is not None:
@@ -165,7 +165,7 @@ class MixtureShareEstimator(SmoothEstimator):
             simple_se=abs(self.slope) * errors.simple_se,
         )
         errors = with_noise(
-            self.question.design,
+            self.question.mixing,
             super().case_errors(of_share, group),
             lambda: self.independent_se.result()[group],
         )
@@ -185,7 +185,7 @@ class MixtureShareEstimator(SmoothEstimator):
         recorded = ((errors.value - self._intercept) / self.slope).clip(0, 1)
         table = np.array([recorded, np.full_like(recorded, self.decoy)])
         sizes = SampleSizes(
-            question.design, question.sampling, errors.n, errors.n_effective
+            question.mixing, question.sampling, errors.n, errors.n_effective
         )
         return SampleShares(sizes, table).limit_under(errors)
 

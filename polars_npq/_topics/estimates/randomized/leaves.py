@@ -37,7 +37,7 @@ def _has_one_rate(question: Question) -> bool:
 
     A true share is then a straight line in the recorded one, whose indicator is its score.
     """
-    return not (question.design.labels or question.design.by_row)
+    return not (question.mixing.labels or question.mixing.by_row)
 
 
 def _slope(question: Question) -> float:
@@ -45,7 +45,7 @@ def _slope(question: Question) -> float:
 
     It is negative if a true answer makes its own record less likely, as Warner's may.
     """
-    return float(question.design.coefficients[0]) if _has_one_rate(question) else 1
+    return float(question.mixing.coefficients[0]) if _has_one_rate(question) else 1
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class RandomizedMean(Mean):
         answers = recorded.answers
         asked = mean(answers)
         term: Term = partial(by_row.answer_score, recorded.question)
-        if not answers.design.by_row:
+        if not answers.mixing.by_row:
             term = recorded.score(self.y, answers.means[0].T)
         value = asked.value + answers.blank[:, None]
         return MixtureMeanEstimator(self.y, term, recorded, asked.estimate, value=value)
@@ -99,7 +99,7 @@ class RandomizedCdf(Cdf):
         score: Scores = y.at_most(cuts)
         if not _has_one_rate(question):
             score = recorded.event_score(event, tallied)
-        cuts_by_cell = cuts.repeat(len(question.design.coefficients), axis=0)
+        cuts_by_cell = cuts.repeat(len(question.mixing.coefficients), axis=0)
         return MixtureShareEstimator(
             y,
             question,
@@ -147,7 +147,7 @@ class RandomizedCategory(Leaf):
                 independent_se,
                 slope=_slope(question),
                 sign=-1 if _slope(question) < 0 else 1,
-                decoy=0 if place is None else question.design.decoy_chances[place],
+                decoy=0 if place is None else question.mixing.decoy_chances[place],
             )
         tallied = await ask(recorded.categories, self.report)
         return MixtureShareEstimator(

@@ -34,7 +34,7 @@ class Allowed(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """A design, whose samples' labels come as Structs so that a null drops no row."""
+    """A mixing, whose samples' labels come as Structs so that a null drops no row."""
 
     question: Question
     allowed: Allowed | None = None
@@ -47,7 +47,7 @@ class Mixture:
 
 
 class Report(NamedTuple):
-    """One category of the answers, and its place among the design's own if it has one."""
+    """One category of the answers, and its place among the mixing's own if it has one."""
 
     mixture: Mixture
     label: Label
@@ -102,10 +102,10 @@ class Recorded:
     @cached_property
     def sample_of(self) -> Term:
         """Return the term that gives each row's place among the samples."""
-        labels, sample = self.question.design.labels, self.question.sample
+        labels, sample = self.question.mixing.labels, self.question.sample
         if not labels:
             return lambda batch: one_group(len(batch))
-        # A label that the design lacks is outside the domain, or `Answers` has raised.
+        # A label that the mixing lacks is outside the domain, or `Answers` has raised.
         seen = self._rows.context.labels[sample].values()
         places = np.array(
             [labels.index(x) if x in labels else 0 for x in seen], np.intp
@@ -120,7 +120,7 @@ class Recorded:
         answers, sample_of = self.answers, self.sample_of
         n_samples = answers.n.shape[1]
         share = answers.weight / answers.weight.sum(axis=1, keepdims=True)
-        factor = answers.design.coefficients / share
+        factor = answers.mixing.coefficients / share
         if answers.sampling is None:
             # The samples are independent, and each loses a row to its own mean. So the
             # variance's n/(n − 1) for all the rows gives way to that of the sample.
@@ -137,7 +137,7 @@ class Recorded:
 
     def event_score(self, event: by_row.Event, tallied: TrueShares) -> Scores:
         """Return the score of an event's share, for samples or for chances by row."""
-        if self.question.design.by_row:
+        if self.question.mixing.by_row:
             return by_row.scores(self.question, [event], self._y.domain)
         term = self.score(event.recorded, tallied.table[..., 0])
         return Values.of_terms([term], domain=self._y.domain)
@@ -151,7 +151,7 @@ class Recorded:
         errors is needed, and then all that were asked for share their passes.
         """
         score = is_recorded
-        if self.question.design.by_row:
+        if self.question.mixing.by_row:
             score = by_row.scores(self.question, [event])
         place = len(self._independent_se) + len(self._waiting)
         self._waiting.append(score)
@@ -181,9 +181,9 @@ class Recorded:
         return [(total.reshape(answers.n.shape) / answers.weight).T for total in sums]
 
     def categories(self, reports: Sequence[Report]) -> Sequence[TrueShares]:
-        """Return the share of each, for a design of samples or with chances by row."""
+        """Return the share of each, for a mixing of samples or with chances by row."""
         answers = self.answers
-        if answers.design.by_row:
+        if answers.mixing.by_row:
             events = [report.event() for report in reports]
             return by_row.row_shares(answers, events).columns()
         codes = np.array([report.label.code for report in reports])
@@ -206,7 +206,7 @@ class Recorded:
         answers = self.answers
         cuts = np.hstack(all_cuts)
         shares: TrueShares
-        if answers.design.by_row:
+        if answers.mixing.by_row:
             values, shares = self._at_every_answer
             place = values.searchsorted(cuts, side="right")
             highest = np.maximum.accumulate(shares.value, axis=1)
@@ -240,7 +240,7 @@ def _rows_of(data: Data, y: Variate, question: Question) -> Rows:
     """Return the rows of y, in its groups."""
     rows = data.given
     labels = dict(rows.context.labels)
-    if question.design.labels:
+    if question.mixing.labels:
         samples = _unpacked(labels[question.sample])
         labels[question.sample] = replace(
             labels[question.sample], values=lambda: samples

@@ -1,4 +1,4 @@
-"""A randomized-response design, as coefficients of its samples' distributions."""
+"""How the true distribution is a mix of the samples' distributions of answers."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
-class Design:
+class Mixing:
     """F = Σᵢ cᵢGᵢ, from (5.4), plus a multiple of the decoy's known distribution."""
 
     # Empty for one sample.
@@ -35,7 +35,7 @@ class Design:
     decoy_coefficient: float
     # Samples of the study whose rows are left out, because their coefficient is 0.
     unused: Sequence[Any] = ()
-    # If the design has a name. Its answers are then the decoy's, and no others.
+    # If the randomization has a name. Its answers are then the decoy's, and no others.
     randomization: Randomization | None = None
 
     @property
@@ -54,8 +54,8 @@ class Design:
         """Say if the estimate is more than the answers of a sample that was asked directly."""
         return self.by_row or bool(np.count_nonzero(self.arm_coefficients) > 1)
 
-    def without_unused(self) -> Design:
-        """Return the design of just the samples that enter the estimate."""
+    def without_unused(self) -> Mixing:
+        """Return the mixing of just the samples that enter the estimate."""
         size = abs(self.coefficients)
         used = size > _ROUNDING * size.max()
         return replace(
@@ -66,20 +66,20 @@ class Design:
         )
 
 
-def checked_design(
+def checked_mixing(
     design: DesignArgument,
     decoy: Mapping[Any, float] | None,
     question: int,
     *,
     sampled: bool,
-) -> Design:
+) -> Mixing:
     """Check the arguments; `sampled` says whether a `sample` column was named."""
     if isinstance(design, Randomization):
         if sampled or decoy is not None or question != 1:
             raise ValueError(
                 f"the randomization {design} takes no sample, decoy or question"
             )
-        return named_design(design)
+        return named_mixing(design)
     if isinstance(design, Mapping):
         if not sampled or decoy is not None:
             raise ValueError(
@@ -88,7 +88,7 @@ def checked_design(
             )
         chances = _chance_matrix(design)
         row = checks.integer("question", question, most=len(chances)) - 1
-        return Design(list(design), np.linalg.inv(chances)[row], [], np.zeros(0), 0.0)
+        return Mixing(list(design), np.linalg.inv(chances)[row], [], np.zeros(0), 0.0)
 
     if not checks.is_number(design):
         raise TypeError(
@@ -108,13 +108,13 @@ def checked_design(
     checks.integer("question", question, most=1)
     shares = checks.shares("decoy", decoy.values())
     truth = float(design)
-    return Design([], np.array([1 / truth]), list(decoy), shares, 1 - 1 / truth)
+    return Mixing([], np.array([1 / truth]), list(decoy), shares, 1 - 1 / truth)
 
 
-def named_design(randomization: Randomization) -> Design:
+def named_mixing(randomization: Randomization) -> Mixing:
     """Return the decoy, and the chance of a true answer, that record the same answers.
 
-    That chance is the slope, which Warner's design may make negative.
+    That chance is the slope, which Warner's method may make negative.
     """
     answers = randomization.answers
     shares = np.full(len(answers), 1 / len(answers))
@@ -125,7 +125,7 @@ def named_design(randomization: Randomization) -> Design:
         truth = slope.item()
         shares = floors / floors.sum() if floors.any() else shares
     coefficients = np.array([1 / truth])
-    return Design([], coefficients, answers, shares, 1 - 1 / truth, (), randomization)
+    return Mixing([], coefficients, answers, shares, 1 - 1 / truth, (), randomization)
 
 
 def _chance_matrix(design: Mapping[Any, Any]) -> Array:
