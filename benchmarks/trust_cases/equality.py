@@ -25,6 +25,7 @@ from trust_cases.populations import (
 from trust_cases.quantiles import with_replicates
 
 TITLE, FURTHER = "Tests of equality", "Further tests of equality"
+BALANCED = "Tests of equality under `balance=`"
 Y = npq.of("y")
 USUAL = {
     "table": npq.of("band").proportions(),
@@ -262,6 +263,48 @@ def further_statistics(rng, trials):
         yield from rejections(FURTHER, setting, *both, statistics, **options)
 
 
+def standardised(rng, trials):
+    """The samples differ in age, which adds to log y. For the size that is all."""
+    standard = {"age": {0: 0.4, 1: 0.35, 2: 0.25}}
+    rows = independent(rng, trials, 100, 200, 300)
+    across = clusters(rng, trials, 2 * PAIRS, 2)
+    whole = clusters(rng, trials, 30, 30, lambda c: c // 10)
+    for setting, df, options in (
+        ("100, 200 and 300 rows, weighted", rows, {"weights": "w"}),
+        ("50 rows and 1,000", independent(rng, trials, 50, 1000), {}),
+        ("samples across 15 pairs of clusters", across, {"survey": CLUSTERED}),
+        ("three sets of 10 whole clusters", whole, {"survey": CLUSTERED}),
+    ):
+        age = rng.binomial(2, 0.35 + 0.15 * df["sample"].to_numpy())
+        df = df.with_columns(age=age, z=0.9 * pl.col("z") + 0.6 * pl.Series(age - 1))
+        yield from rejections(
+            BALANCED, setting, *incomes(df), USUAL, balance=standard, **options
+        )
+
+
+def standardised_in_nhanes(rng, trials):
+    """For the size, the races are made alike within each band of age."""
+    if (people := reference_data("nhanes_2009_2012")) is None:
+        return
+    people = numbered(people, "SDMVSTRA", "SDMVPSU")
+    picks = rng.integers(people["unit"].n_unique(), size=(trials, 2 * PAIRS, 1))
+    races = pl.col("Race1").is_in(["Black", "Mexican", "White"])
+    women = people.filter(
+        races, pl.col("Age") >= 20, pl.col("WTMEC2YR") > 0, Gender="female"
+    )
+    age = (pl.col("Age") // 20).clip(1, 3)
+    women = women.select("unit", y="BPSys1", w="WTMEC2YR", sample="Race1", age=age)
+    women = women.drop_nulls().cast({"y": pl.Float64})
+    alike = pl.concat(equalised(rng, band) for band in women.partition_by("age"))
+    edges = np.quantile(women["y"], [0.05, 0.25, 0.55, 0.85])
+    both = [of_units(recorded(rows, edges, step=2), picks) for rows in (alike, women)]
+    standard = {"age": {1: 0.3966, 2: 0.3718, 3: 0.2316}}
+    setting = "NHANES, women, `BPSys1` in three races"
+    yield from rejections(
+        BALANCED, setting, *both, USUAL, survey=PAIRED, balance=standard
+    )
+
+
 SETTINGS = (
     without_a_design,
     under_designs,
@@ -269,6 +312,8 @@ SETTINGS = (
     real_populations,
     rare_outcomes,
     further_statistics,
+    standardised,
+    standardised_in_nhanes,
 )
 
 

@@ -438,6 +438,7 @@ class EstimateFrame(FrameBase[FrameT]):
         details: Details = False,
         margins: bool = False,
         imputation: Column | None = None,
+        balance: BalanceArgument | None = None,
     ) -> FrameT:
         """Test that a statistic, or a whole curve, is the same in all the samples.
 
@@ -463,6 +464,10 @@ class EstimateFrame(FrameBase[FrameT]):
         details
             Add `weight` and `n_effective`, as in `estimate`. With `"all"`, also add
             `design_df`; `deff`, the mean of the generalised design effects; and `warning`.
+        balance
+            Test the samples at one mix of other columns, as with age-standardised rates.
+            It is read as in `estimate`, so a list gives the mix of all the call's rows.
+            The Variables of one Statistic must then have values in the same rows.
 
         Returns
         -------
@@ -505,9 +510,11 @@ class EstimateFrame(FrameBase[FrameT]):
             survey=survey,
             where=where,
             by=by,
+            balancing=Balancing.of_estimate(balance),
         )
         spec_of = partial(specs.equality_test, sample=sample, method=method)
-        return self._table(arguments, spec_of, margins)
+        pools = {TARGET_POOL} if arguments.pools_target else set()
+        return self._table(arguments, spec_of, margins, pools)
 
     def _table(
         self,

@@ -110,7 +110,10 @@ def equality_test(
 ) -> Spec:
     checks.choice("method", method, EqualityMethod)
     equality.refuse_over(arguments)
-    call = _Call(arguments, selected, column("sample", sample))
+    equality.refuse_balance(arguments, method)
+    # The covariance of balanced samples comes from a design, so they always have one.
+    one_sample = arguments.balancing is not None
+    call = _Call(arguments, selected, column("sample", sample), one_sample=one_sample)
 
     def recipe(dtypes: Dtypes) -> Recipe:
         typed = call.typed(dtypes)
@@ -149,7 +152,12 @@ class _Call:
     """What the methods share: the checked arguments, and the columns that they read."""
 
     def __init__(
-        self, arguments: Arguments, selected: Selected, sample: pl.Expr | None = None
+        self,
+        arguments: Arguments,
+        selected: Selected,
+        sample: pl.Expr | None = None,
+        *,
+        one_sample: bool = False,
     ) -> None:
         self._arguments = arguments
         self._sample = sample
@@ -161,7 +169,7 @@ class _Call:
         if arguments.balancing is not None:
             check_formulas(arguments.formulas)
             self._covariates, self._balance = arguments.balancing.bound()
-        self.sampling = Sampling(arguments)
+        self.sampling = Sampling(arguments, one_sample=one_sample)
         self._binding = Binding(
             formulas,
             self.sampling.conditions,

@@ -257,6 +257,11 @@ class _Entries:
         yield from map(list, together)
 
 
+def _by_pair(factors: Array) -> Array:
+    """Return the (n, k, m, k, m) products of every two of some (n, k, m) factors."""
+    return np.asarray(factors[:, :, :, None, None] * factors[:, None, None])
+
+
 @dataclass(frozen=True)
 class BalancedTable:
     """Answers as an `ErrorTable` does."""
@@ -280,8 +285,12 @@ class BalancedTable:
         errors = self._unwidened_errors(key)
         if not (self._widened and key in self._entries.tilted):
             return errors
+        return replace(errors, se=errors.se * self._widening(key))
+
+    def _widening(self, key: Hashable) -> Array:
+        """Return the (groups, 1) factor that makes up for the leverage."""
         leverage = self._entries.tilted[key].regression.leverage[:, None]
-        return replace(errors, se=errors.se / (1 - leverage.clip(max=_MOST_LEVERAGE)))
+        return np.asarray(1 / (1 - leverage.clip(max=_MOST_LEVERAGE)))
 
     def _unwidened_errors(self, key: Hashable) -> StandardErrors:
         if key not in self._entries.tilted:
@@ -348,6 +357,10 @@ class BalancedTable:
         regression = known.regression
         return regression.exact & (regression.leverage <= _HIGH_LEVERAGE)[:, None]
 
+    def is_exact(self, key: Hashable) -> Array:
+        """Say, by group and variable, where a tilted score is a function of x."""
+        return self._exact(self._entries.tilted[key])
+
     def _has_residuals(self, entry: Entry, group: Array) -> Array | bool:
         known = self._entries.tilted.get(entry.key)
         return known is None or ~self._exact(known)[group, entry.column]
@@ -399,6 +412,32 @@ class BalancedTable:
         term = (covariances[:, 0] * slopes).sum(axis=1) * self._has_residuals(a, group)
         # A group that is not tilted owes nothing to the target, even if its error is unknown.
         return np.where(slopes.any(axis=1), term, 0)
+
+    def matrix(self, entries: Sequence[Entry], groups: Array) -> Array:
+        """Return the (n, k, m, k, m) covariances of m entries in each row of (n, k) groups.
+
+        These are the four terms of `covariance`, for one tilt and groups that share a target.
+        """
+        residuals = [self._entries.residual(entry) for entry in entries]
+        kept = np.stack([self._has_residuals(e, groups) for e in entries], axis=-1)
+        matrix = self._table.matrix(residuals, groups) * _by_pair(kept)
+        if self._target is not None:
+            target = self._entries.target(entries[0])
+            of_target = self._target.group[groups]
+            slopes = np.stack(
+                [self._entries.slopes(e)[groups] for e in entries], axis=2
+            )
+            with_target = self._table.covariances(
+                residuals, target, groups.ravel(), of_target.ravel()
+            )
+            with_target = with_target.reshape(slopes.shape) * kept[..., None]
+            crossed = np.einsum("niax,njbx->niajb", with_target, slopes)
+            matrix += crossed + crossed.transpose(0, 3, 4, 1, 2)
+            of_means = self._table.covariances(target, target, of_target[:, 0])
+            matrix += np.einsum("niax,njbx->niajb", slopes @ of_means[:, None], slopes)
+        if self._widened:
+            matrix *= _by_pair(self._widening(entries[0].key)[groups])
+        return np.asarray(matrix)
 
     def correlation(
         self,

@@ -74,6 +74,8 @@ class Balanced:
         what it explains is the plain statistic against the tilted, in the sample alone.
     errors
         What makes the table of errors.
+    warnings
+        Those that apply to every tilted statistic.
     """
 
     def __init__(
@@ -93,7 +95,7 @@ class Balanced:
         wanted = np.isin(np.arange(rows.n_groups), groups.sides)
         target = _target(groups, balance)
         self._tilts = fit_tilts(rows, variates, covariates, wanted, target)
-        self._warnings = warnings_of_codes(rows, balance)
+        self.warnings = warnings_of_codes(rows, balance)
         self._by_ratio = {tilt.ratio: tilt for tilt in self._tilts.values()}
 
         self.data = _TiltedData(groups, with_ratios(rows, self._tilts))
@@ -185,22 +187,25 @@ class Balanced:
         else:
             outcome = await outcome_under(fits, contrast)
         outcome = self._without_failures(node, outcome, fits.sides)
-        for text in self._warnings if is_tilted else ():
+        for text in self.warnings if is_tilted else ():
             outcome.caveats.add(text, np.ones(len(outcome.estimate), dtype=bool))
         return outcome
+
+    def failures(self, node: Node) -> Caveats:
+        """Return each cause for which a group has no solution to one of a node's tilts."""
+        ratios = dict.fromkeys(leaf.y.tilt for leaf in node.leaves())
+        causes = Caveats.union(self._by_ratio[r].failures for r in ratios if r)
+        return Caveats({_NO_SOLUTION.format(text): causes[text] for text in causes})
 
     def _without_failures(
         self, node: Node, outcome: Outcome, sides: Sequence[Array]
     ) -> Outcome:
         """Make the cases null in which a tilt has no solution, and say only that of them."""
-        ratios = dict.fromkeys(leaf.y.tilt for leaf in node.leaves())
-        causes = Caveats.union(self._by_ratio[r].failures for r in ratios if r)
-        by_side = [causes.at(side) for side in sides]
+        failures = self.failures(node)
+        by_side = [failures.at(side) for side in sides]
         side_failed = [side.anywhere(outcome.estimate.shape) for side in by_side]
         failed = np.any(side_failed, axis=0)
-        caveats = outcome.caveats.only_where(~failed)
-        for cause, mask in Caveats.union(by_side).items():
-            caveats.add(_NO_SOLUTION.format(cause), mask)
+        caveats = outcome.caveats.only_where(~failed) | Caveats.union(by_side)
         nulls: dict[str, Any] = {
             name: np.where(failed, np.nan, getattr(outcome, name))
             for name in ("estimate", "lower", "upper", "se", "df", "deff")

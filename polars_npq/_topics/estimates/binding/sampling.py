@@ -21,6 +21,8 @@ _ONE_SAMPLE = Survey(lonely="certainty")
 class Sampling:
     """What a call's `weights`, `counts`, `survey` and `where` come to.
 
+    With `one_sample`, the groups are domains of one sample even if none are pooled.
+
     Attributes
     ----------
     inputs
@@ -29,9 +31,9 @@ class Sampling:
         The call's `where`, if it must narrow each variable and leave no row out.
     """
 
-    def __init__(self, arguments: Arguments) -> None:
+    def __init__(self, arguments: Arguments, *, one_sample: bool = False) -> None:
         self._arguments = arguments
-        pools = bool(arguments.overs) or arguments.pools_target
+        pools = one_sample or bool(arguments.overs) or arguments.pools_target
         self._pools_without_design = arguments.survey is None and pools
         self.inputs = self._inputs_under(arguments.survey, arguments.weights)
         self.conditions: tuple[pl.Expr, ...] = ()

@@ -23,10 +23,14 @@ from polars_npq._inference.variance.scores import Among, Scores
 from polars_npq._inference.variance.tallies import weight_fold
 from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.rows import Batch
+from polars_npq._topics.estimates.balance.errors import BalancedTable
+from polars_npq._topics.estimates.balance.lines import Balanced
 from polars_npq._topics.estimates.equality.linearised import (
     Curve,
+    Errors,
     constant,
     linearised,
+    table_of,
 )
 from polars_npq._topics.estimates.equality.moments import (
     SampleMoments,
@@ -105,14 +109,17 @@ class Summaries:
         families: Families,
         design: SurveyDesign | None,
         method: EqualityMethod,
+        balanced: Balanced | None,
     ) -> None:
         self._data = data
         self._families = families
         self._design = design
         self._method = method
+        self._balanced = balanced
+        self._balanced_errors = None if balanced is None else balanced.errors
         # All the points of a curve have the same variables.
         self._unequal_rows = UnequalRows(data, (curve[0] for curve in curves))
-        self._linearised = linearised(data, curves, design)
+        self._linearised = linearised(data, curves, design, self._balanced_errors)
 
         self._total_weight = data.rows.fold(weight_fold(data.n_groups))
         check_weight(self._total_weight, data.rows)
@@ -124,7 +131,7 @@ class Summaries:
         self._of_samples = None if design is None else self._table_of_samples()
         self._of_cells = self._table_of_cells() if method == "rao_scott" else None
 
-    def _table_of_samples(self) -> ErrorTable:
+    def _table_of_samples(self) -> Errors:
         """Return the design's errors of r, centred on θ̄ and not on each sample's own θ.
 
         A sample whose own θ is extreme, such as a proportion of 0, shows too little variance
@@ -152,7 +159,10 @@ class Summaries:
             imputation=self._data.imputation,
         )
         across = GroupPairs.within(pools.of)
-        return errors.table(scores, jointly=jointly, across=across).result()
+        table = table_of(
+            errors, self._data, self._balanced_errors, scores, jointly, across
+        )
+        return table.widened() if isinstance(table, BalancedTable) else table
 
     def _table_of_cells(self) -> ErrorTable:
         """Return the errors of each family's proportions in the cells of its table."""
@@ -210,7 +220,7 @@ class Summaries:
         covaried = covaried.reshape(len(samples), -1)
         covariance = covariance.reshape(*covaried.shape, -1)
 
-        failures = _in_any(self._linearised[curve].failures, samples, present)
+        failures = _in_any(self._failures(curve), samples, present)
         overflowed = _any_by_row(~np.isfinite(spread))
         failures.add(_OVERFLOW, overflowed)
         unknown = _any_by_row(~np.isfinite(covariance))
@@ -248,6 +258,11 @@ class Summaries:
         # A replicate has no mean for a sample without rows.
         present = (moments.n > 0)[:, :, None, None, None]
         covariance = np.where(present & present.swapaxes(1, 3), covariance, 0)
+        if isinstance(self._of_samples, BalancedTable):
+            # A covariate has only its target's error, which cancels but for rounding.
+            exact = self._of_samples.is_exact(curve)[samples]
+            varies = np.einsum("tijj->tij", moments.within) > 0
+            covariance[_any_by_row(exact) & ~_any_by_row(varies & ~exact)] = 0
         fraction = self._linearised[curve].noisy_fraction
         if fraction is not None and fraction.any():
             # A finite-population correction must leave the noise of randomizing alone.
@@ -261,6 +276,13 @@ class Summaries:
         key = _FamilyRows(self._linearised[curve].scores.domain)
         return self._of_samples.errors(key).design_df[samples[:, 0], 0]
 
+    def _failures(self, curve: Curve) -> Mapping[str, Array]:
+        """Return why each sample has no estimate, with the first cause first."""
+        failures = self._linearised[curve].failures
+        if self._balanced is None:
+            return failures
+        return self._balanced.failures(curve[0]) | failures
+
     def _caveats(self, curve: Curve) -> Caveats:
         """Return those of each sample."""
         moments = self._moments[curve]
@@ -269,6 +291,8 @@ class Summaries:
         caveats = Caveats({_FEW_ROWS: few_rows & ~are_proportions})
         caveats |= self._linearised[curve].caveats
         caveats |= self._unequal_rows.by_group(curve[0])
+        for text in () if self._balanced is None else self._balanced.warnings:
+            caveats.add(text, np.ones(self._data.n_groups, dtype=bool))
         if self._of_samples is not None:
             errors = self._of_samples.errors(curve)
             caveats |= errors.caveats.map(_any_by_row)

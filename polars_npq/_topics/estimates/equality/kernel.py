@@ -13,12 +13,18 @@ from polars_npq._base.types import Array
 from polars_npq._inference.variance.pools import Pools, spans
 from polars_npq._rows.results import Table, null_where
 from polars_npq._rows.rows import Rows
+from polars_npq._topics.estimates.balance.lines import Balanced
+from polars_npq._topics.estimates.balance.tilts import TARGET_POOL
 from polars_npq._topics.estimates.equality.evidence import (
     EqualityMethod,
     Families,
     Summaries,
 )
-from polars_npq._topics.estimates.equality.linearised import Curve, unscaled
+from polars_npq._topics.estimates.equality.linearised import (
+    Curve,
+    unscaled,
+    variates_of,
+)
 from polars_npq._topics.estimates.equality.results import EqualityResult, result_of
 from polars_npq._topics.estimates.statistics.data import Data
 from polars_npq._topics.estimates.tables.groups import Groups
@@ -48,19 +54,37 @@ class _TestedCurve(NamedTuple):
 def equality_table(rows: Rows, request: Request, method: EqualityMethod) -> Table:
     all_lines = request.lines(rows.context)
     by_curve = places_of((line.variable, line.label) for line in all_lines).values()
-    curves = [[all_lines[place] for place in places] for places in by_curve]
     samples = find_samples(request.prepared(rows), request.variates)
     n_samples = np.bincount(samples.group, minlength=rows.n_groups)
-    _check_size(rows, int(n_samples.max(initial=0)), max(curves, key=len))
+    longest = [all_lines[place] for place in max(by_curve, key=len)]
+    _check_size(rows, int(n_samples.max(initial=0)), longest)
 
-    groups = samples.as_groups(request.variates, sides=[])
+    # An estimated target of `balance=` has the rows of all the `by` groups, as in `estimate`.
+    pool_codes = {TARGET_POOL: samples.pool_codes(TARGET_POOL)}
+    groups = Groups(samples.rows, pool_codes, sides=[np.arange(samples.spare)])
     stacked = None
     if IMPUTATION in rows.context.labels:
         stacked = Stacked(rows.context)
         groups = stacked.split(groups)
+    balanced = None
+    if request.method.balance is None:
+        data = Data(groups.rows, cache(groups.pools), groups.imputation)
+    else:
+        balanced = Balanced(groups, all_lines, request.method.balance, contrast=None)
+        data = balanced.data
+        all_lines = balanced.lines
+        _check_tilts(all_lines)
+    curves = [[all_lines[place] for place in places] for places in by_curve]
     hypotheses = [_hypothesis(lines, request, stacked) for lines in curves]
     n_stacked = 1 if stacked is None else stacked.m
-    summaries = _summaries(groups, samples, n_stacked, hypotheses, request, method)
+    summaries = Summaries(
+        data,
+        list(dict.fromkeys(curve for h in hypotheses for curve, _ in h.imputations)),
+        _families(samples, n_stacked),
+        request.method.pooling_design,
+        method,
+        balanced,
+    )
 
     results = [
         _result(summaries, hypothesis, n_samples, n_stacked, method)
@@ -80,6 +104,18 @@ def _check_size(rows: Rows, n_samples: int, lines: Sequence[Line]) -> None:
     rows.reserve(_ENTRY_BYTES * size * size)
 
 
+def _check_tilts(lines: Sequence[Line]) -> None:
+    """Refuse a statistic whose variables have different weights, since r can have only one."""
+    for line in lines:
+        for node in line.nodes:
+            if len({y.tilt for y in variates_of((node,))}) > 1:
+                raise ValueError(
+                    f"equality_test cannot balance {line.statistic}, because its Variables "
+                    "do not have the same rows; pass where= with is_not_null() of each "
+                    "of its columns"
+                )
+
+
 def _hypothesis(
     lines: Sequence[Line], request: Request, stacked: Stacked | None
 ) -> _TestedCurve:
@@ -93,26 +129,14 @@ def _hypothesis(
     return _TestedCurve(first, imputations, first.caveat or stacked.caveat(chosen))
 
 
-def _summaries(
-    groups: Groups,
-    samples: Samples,
-    n_stacked: int,
-    hypotheses: Sequence[_TestedCurve],
-    request: Request,
-    method: EqualityMethod,
-) -> Summaries:
-    """Read the rows. `groups` has `n_stacked` groups for each sample, and for the spare."""
+def _families(samples: Samples, n_stacked: int) -> Families:
+    """Return those of `n_stacked` groups for each sample, and for the spare."""
     # The spare is a family by itself.
     group = np.append(samples.group, -1)
     codes = (group[:, None] * n_stacked + np.arange(n_stacked)).ravel()
     distinct, family = np.unique(codes, return_inverse=True)
     place = np.arange(samples.spare) - samples.group.searchsorted(samples.group)
-    families = Families(
-        Pools(family, len(distinct)), np.append(place, 0).repeat(n_stacked)
-    )
-    data = Data(groups.rows, cache(groups.pools), groups.imputation)
-    curves = dict.fromkeys(curve for h in hypotheses for curve, _ in h.imputations)
-    return Summaries(data, list(curves), families, request.method.design, method)
+    return Families(Pools(family, len(distinct)), np.append(place, 0).repeat(n_stacked))
 
 
 def _result(

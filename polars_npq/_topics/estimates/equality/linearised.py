@@ -14,13 +14,15 @@ import numpy as np
 
 from polars_npq._base.rounds import run, together
 from polars_npq._base.types import Array
-from polars_npq._inference.error_table import ErrorTable
+from polars_npq._inference.error_table import Entry, ErrorTable
 from polars_npq._inference.score_errors import ScoreErrors
 from polars_npq._inference.standard_errors import StandardErrors
 from polars_npq._inference.variance.design import SurveyDesign
+from polars_npq._inference.variance.pools import GroupPairs
 from polars_npq._inference.variance.scores import Domain, Scores, Values
 from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.rows import Batch
+from polars_npq._topics.estimates.balance.errors import BalancedErrors, BalancedTable
 from polars_npq._topics.estimates.evaluation import Evaluated, Evaluator, SidedPart
 from polars_npq._topics.estimates.fitting import Fits, Plan
 from polars_npq._topics.estimates.randomized.estimators import (
@@ -31,10 +33,11 @@ from polars_npq._topics.estimates.randomized.estimators import (
 from polars_npq._topics.estimates.statistics.data import Data
 from polars_npq._topics.estimates.statistics.leaves import Category, Cdf
 from polars_npq._topics.estimates.statistics.nodes import Leaf, Node, Number, Operation
-from polars_npq._topics.estimates.statistics.variates import domain_of
+from polars_npq._topics.estimates.statistics.variates import Variate, domain_of
 
 # A node for each point.
 Curve: TypeAlias = tuple[Node, ...]
+Errors: TypeAlias = ErrorTable | BalancedTable
 # The intervals at this level show how steeply a quantile moves with F.
 _CONFIDENCE = 0.95
 _RANDOMIZED = MixtureMeanEstimator, MixtureQuantileEstimator, MixtureShareEstimator
@@ -91,7 +94,10 @@ class _Traits(NamedTuple):
 
 
 def linearised(
-    data: Data, curves: Sequence[Curve], design: SurveyDesign | None
+    data: Data,
+    curves: Sequence[Curve],
+    design: SurveyDesign | None,
+    balanced: BalancedErrors | None,
 ) -> dict[Curve, CurveScores]:
     """Fit the curves in each sample, in passes that they share."""
     tables = [curve for curve in curves if all(map(_is_indicator, curve))]
@@ -99,7 +105,7 @@ def linearised(
     scores = run(together(_indicators(data, curve) for curve in tables))
     by_curve = dict(zip(tables, map(CurveScores, scores), strict=True))
     if others:
-        by_curve |= _by_delta_method(data, others, design)
+        by_curve |= _by_delta_method(data, others, design, balanced)
     return by_curve
 
 
@@ -117,6 +123,29 @@ def unscaled(node: Node) -> Node:
     return node
 
 
+def variates_of(curve: Curve) -> list[Variate]:
+    """Return a curve's variables. Under `balance=`, a count has no tilt, and cancels out."""
+    variates = [leaf.y for node in curve for leaf in node.leaves()]
+    return [y for y in variates if y.tilt is not None] or variates
+
+
+def table_of(
+    errors: ScoreErrors,
+    data: Data,
+    balanced: BalancedErrors | None,
+    scores: Mapping[Hashable, Scores],
+    jointly: Sequence[Sequence[Entry]] = (),
+    across: GroupPairs | None = None,
+) -> Errors:
+    """Return the errors of some scores, which allow for their tilts if they have any."""
+    make = errors.table
+    if balanced is not None:
+        make = partial(balanced.table, errors, data.rows)  # type: ignore[assignment]
+    return make(
+        scores, jointly=jointly, across=across, skewness=False, simple=False
+    ).result()
+
+
 def _is_indicator(node: Node) -> bool:
     """Say if it is the proportion in a category, or up to a known threshold."""
     return type(node) in (Category, Cdf) and node.mentions == 1
@@ -125,21 +154,25 @@ def _is_indicator(node: Node) -> bool:
 async def _indicators(data: Data, curve: Curve) -> Scores:
     leaves = [node for node in curve if isinstance(node, Leaf)]
     scores = [(await leaf.fitted(data)).score for leaf in leaves]
-    return replace(scores[0].joined(scores), estimand="mean")
+    return replace(scores[0].joined(scores), estimand="mean", tilt=leaves[0].y.tilt)
 
 
 def _by_delta_method(
-    data: Data, curves: Sequence[Curve], design: SurveyDesign | None
+    data: Data,
+    curves: Sequence[Curve],
+    design: SurveyDesign | None,
+    balanced: BalancedErrors | None,
 ) -> dict[Curve, CurveScores]:
     nodes = list(dict.fromkeys(node for curve in curves for node in curve))
-    fits = Fits(data, nodes, design, [np.arange(data.n_groups)], data.imputation)
+    sides = [np.arange(data.n_groups)]
+    fits = Fits(data, nodes, design, sides, data.imputation, balanced=balanced)
     plans = dict(zip(nodes, fits.plans, strict=True))
-    shares = _errors_of_shares(fits)
+    shares = _errors_of_shares(fits, balanced)
 
     async def of_curve(curve: Curve) -> CurveScores:
-        leaves = [leaf for node in curve for leaf in node.leaves()]
-        domain = domain_of(leaf.y for leaf in leaves)
-        weight, _ = await data.sums(leaves[0].y, constant(domain))
+        variates = variates_of(curve)
+        domain = domain_of(variates)
+        weight, _ = await data.sums(variates[0], constant(domain))
         points = await together(
             _point(fits, plans[node], shares, weight[:, 0]) for node in curve
         )
@@ -147,8 +180,9 @@ def _by_delta_method(
         estimates = np.where(np.isfinite(estimates), estimates, 0)
         influences = [point.influences for point in points]
         traits = [_traits(fits, plans[node]) for node in curve]
+        r = partial(_r, estimates.T, influences)
         return CurveScores(
-            Values(partial(_r, estimates.T, influences), len(curve), domain=domain),
+            Values(r, len(curve), domain=domain, tilt=variates[0].tilt),
             estimates,
             rarer=np.column_stack([of_point.rarer for of_point in traits]),
             discrete=np.column_stack([of_point.discrete for of_point in traits]),
@@ -186,22 +220,25 @@ def _r(
         yield r + batch.of(estimate)
 
 
-def _errors_of_shares(fits: Fits) -> ErrorTable | None:
+def _errors_of_shares(fits: Fits, balanced: BalancedErrors | None) -> Errors | None:
     """Return the errors of F at each quantile and just below it, centred on F itself."""
     scores: dict[Hashable, Scores] = {
-        part: replace(estimator.score, centre=None)
+        part: replace(estimator.score, centre=None, tilt=estimator.y.tilt)
         for part, estimator in fits.estimators.items()
         if estimator.stepped
     }
     if not scores:
         return None
     data = fits.data
-    errors = ScoreErrors(data.rows, fits.sampling, imputation=data.imputation)
-    return errors.table(scores).result()
+    pooled = balanced is not None and balanced.pools_groups
+    errors = ScoreErrors(
+        data.rows, fits.sampling, pooled=pooled, imputation=data.imputation
+    )
+    return table_of(errors, data, balanced, scores)
 
 
 async def _point(
-    fits: Fits, plans: Sequence[Plan], shares: ErrorTable | None, weight: Array
+    fits: Fits, plans: Sequence[Plan], shares: Errors | None, weight: Array
 ) -> _LinearPoint:
     """Join a statistic's parts by the delta method. Each plan is for some of the samples."""
     n_samples = len(weight)
@@ -232,7 +269,7 @@ async def _point(
 
 
 def _slopes_of_part(
-    part: SidedPart, evaluated: Evaluated, shares: ErrorTable | None
+    part: SidedPart, evaluated: Evaluated, shares: Errors | None
 ) -> Array:
     """Return a part's changes with the means, or totals, of its score's first variables."""
     estimator = part.estimator

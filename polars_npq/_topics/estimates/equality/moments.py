@@ -78,8 +78,8 @@ def _cells_and_weights(
     cell = batch.group
     if scores.domain is not None:
         cell = np.where(scores.domain(batch), cell, len(scale))
-    weight = np.ones(len(batch)) if batch.weight is None else batch.weight
-    weight = weight * batch.of(scale)
+    weight = scores.weighting.weight(batch)
+    weight = (np.ones(len(batch)) if weight is None else weight) * batch.of(scale)
     squared = weight * weight
     if batch.counts is not None:
         squared /= batch.counts

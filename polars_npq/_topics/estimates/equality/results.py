@@ -29,7 +29,7 @@ _NO_DF = (
 )
 _NO_ERROR = (
     "the test is null, because the design leaves the differences no sampling error, as "
-    "in a census; compare the estimates themselves"
+    "in a census or for a column of balance=; compare the estimates themselves"
 )
 
 

@@ -25,6 +25,14 @@ def refuse_over(arguments: Arguments) -> None:
         )
 
 
+def refuse_balance(arguments: Arguments, method: EqualityMethod) -> None:
+    if arguments.balancing is not None and method == "rao_scott":
+        raise ValueError(
+            "method='rao_scott' takes no balance=, since it tests a table of the weights "
+            "as they are; use the default method"
+        )
+
+
 def check_testable(examples: Mapping[Title, Node], method: EqualityMethod) -> None:
     """Refuse the statistics that the method cannot test, given any one point of each."""
     for (label, _), node in examples.items():

@@ -44,10 +44,10 @@ class Samples:
 
     def as_groups(self, variates: Sequence[Variate], sides: Sequence[Array]) -> Groups:
         overs = {y.over for y in variates if y.over is not None}
-        pool_codes = {over: self._pool_codes(over) for over in overs}
+        pool_codes = {over: self.pool_codes(over) for over in overs}
         return Groups(self.rows, pool_codes, sides)
 
-    def _pool_codes(self, over: frozenset[str]) -> Array:
+    def pool_codes(self, over: frozenset[str]) -> Array:
         """Return a code that the samples share if they are alike in some keys."""
         context = self.rows.context
         code = np.zeros_like(self.group)
