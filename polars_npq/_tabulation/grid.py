@@ -36,8 +36,9 @@ class Grid:
 
     def __init__(self, result: Reading, on: Sequence[str]) -> None:
         groups = [heading(key) for key in result.groups]
+        # A single statistic has no point, and that of one column no variable.
         measures = [
-            heading(key, null="") if key.name in POINTS else heading(key)
+            heading(key, null="") if key.name in (*POINTS, "variable") else heading(key)
             for key in result.measures
         ]
         by_name = {h.name: h for h in groups + measures}
@@ -112,7 +113,17 @@ def _rows_of_groups_with_data(result: Reading, groups: list[Heading]) -> pl.Seri
         return pl.int_range(frame.height, dtype=pl.UInt32, eager=True)
     group = first_rows([h.codes for h in groups], frame.height)
     has_rows = pl.col("n").ne_missing(0).any().over(group)
-    return frame.select(has_rows).to_series().arg_true()
+    return (frame.select(has_rows).to_series() & ~_lacks_categories(result)).arg_true()
+
+
+def _lacks_categories(result: Reading) -> pl.Series:
+    """Mark the row that stands for a column without values, in a table of several."""
+    if not {"variable", "level"} <= {key.name for key in result.measures}:
+        return pl.repeat(False, result.frame.height, eager=True)
+    level = pl.col("level")
+    others_have_some = level.is_not_null().any().over("statistic")
+    lacks = level.is_null() & pl.col("n").eq_missing(0) & others_have_some
+    return result.frame.select(lacks).to_series()
 
 
 def _is_sorted(headings: list[Heading]) -> bool:

@@ -181,11 +181,12 @@ def _estimates(result: Result, layout: Layout) -> Estimates:
     names = [_unnamed(fields["statistic"])] if "statistic" in index else []
     if "variable" in index:
         # The questions of a battery are compared, so they share a scale by default.
-        variable = _unnamed(fields["variable"])
-        if layout == "panels" or len(variable) == 1:
-            names = [variable, *names]
+        # A statistic of one column has no variable, and its own name stands in.
+        variable, statistic = fields["variable"], fields["statistic"].cast(pl.String)
+        if layout == "panels" or variable.n_unique() == 1:
+            names = [_unnamed((variable + ", ").fill_null("") + statistic)]
         else:
-            groups = [variable, *groups]
+            groups = [_unnamed(variable.fill_null(statistic)), *groups]
     statistics = combined(names)
     if statistics is not None and len(statistics) == 1:
         value = replace(value, title=statistics.labels[0])

@@ -4,10 +4,18 @@ import polars as pl
 import pytest
 
 import polars_npq as npq
+from tests.forms import quietly
 from tests.plot.drawing import DECILES, PEOPLE, Picture, rows_of
-from tests.shapes import PARTS, decomposed, of_variables
 
 pytest.importorskip("altair")
+PARTS = ["total", "explained", "unexplained"]
+
+
+def decomposed(df, report, y, sample, **arguments):
+    with quietly():
+        return df.npq.compare(
+            report(npq.of(y)), sample, balance="answer", decompose=True, **arguments
+        )
 
 
 def mean(y):
@@ -64,11 +72,8 @@ def test_a_key_may_be_called_part():
 
 
 def test_variables_are_rows_on_one_scale_or_else_panels():
-    table = of_variables(
-        {
-            y: PEOPLE.npq.estimate(mean(npq.of(y)), by="arm", margins=True)
-            for y in ("income", "food")
-        }
+    table = PEOPLE.npq.estimate(
+        mean(npq.of(["income", "food"])), by="arm", margins=True
     )
     picture = Picture(npq.plot.estimates(table))
     assert picture.texts("axis-label")[-2:] == ["income", "food"]
@@ -77,22 +82,25 @@ def test_variables_are_rows_on_one_scale_or_else_panels():
     assert rows["panel"].to_list() == ["income, mean"] * 3 + ["food, mean"] * 3
 
 
+def test_a_statistic_of_one_column_beside_a_battery_is_not_called_missing():
+    report = mean(npq.of(["income", "food"])) | {"age": npq.of("age").mean()}
+    table = PEOPLE.npq.estimate(report | {"arm": npq.of("arm").proportions()})
+    picture = Picture(npq.plot.estimates(table))
+    assert {"income", "food", "age"} <= set(picture.texts("axis-label"))
+    assert picture.texts("axis-title")[-1] == "arm"
+    rows = rows_of(npq.plot.estimates(table.head(3), layout="panels"))
+    assert rows["panel"].to_list() == ["income, mean", "food, mean", "age"]
+
+
 def test_variables_with_other_categories_get_other_axes():
-    table = of_variables(
-        {
-            y: PEOPLE.npq.estimate({"share": npq.of(y).proportions()})
-            for y in ("arm", "region")
-        }
-    )
+    table = PEOPLE.npq.estimate({"share": npq.of(["arm", "region"]).proportions()})
     chart = npq.plot.estimates(table)
     assert [rows_of(section).height for section in chart.vconcat] == [2, 4]
     assert Picture(chart).texts("axis-title") == ["arm, share", "region, share"]
 
 
 def test_several_variables_may_be_decomposed():
-    table = of_variables(
-        {y: decomposed(PEOPLE, quantiles, y, "arm") for y in ("income", "food")}
-    )
+    table = decomposed(PEOPLE, quantiles, ["income", "food"], "arm")
     rows = rows_of(npq.plot.estimates(table))
     assert rows.select("panel", "colour").unique(maintain_order=True).rows() == [
         (y, part) for y in ("income", "food") for part in PARTS
