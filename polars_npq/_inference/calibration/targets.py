@@ -109,8 +109,8 @@ class CovariateColumns:
         if unlisted:
             raise ValueError(
                 f'{self.argument} must list every category of column "{name}"; it has '
-                f"{_some_of(list(target))}, but lacks {_some_of(unlisted)}. Give a "
-                "category the target 0 to take its weight away"
+                f"{_some_of(list(target))}, but lacks {_some_of(unlisted)}. Leave "
+                "such rows out with where=, or give their category the target 0"
             )
 
     def narrowed(self, rows: Rows) -> Rows:
@@ -148,7 +148,8 @@ def check_covariates(
 def null_covariate(name: str) -> ValueError:
     return ValueError(
         f'a column with a target must not be null in a row with weight; column "{name}" '
-        "has a null or NaN. Fill it in, or leave such rows out"
+        "has a null or NaN. Leave such rows out with where=, or fill it in: unknown answers "
+        "can be a category, whose target is its share of the sample"
     )
 
 

@@ -85,7 +85,7 @@ def estimate(
     )
     if arguments.pools_target:
         raise ValueError(
-            "balance= with a list of columns tilts each group to the mix of them all, and "
+            "balance= with a list of columns gives each group the mix of them all, and "
             "inside group_by an expression sees only its own rows; give the targets as a "
             "dict, or use the frame method, as in frame.npq.estimate(statistics, by=...)"
         )
@@ -305,7 +305,7 @@ class EstimateFrame(FrameBase[FrameT]):
             return self._table(arguments, specs.estimate, margins)
         if not arguments.keys:
             raise ValueError(
-                "balance= with a list of columns tilts each group to the mix of them all, "
+                "balance= with a list of columns gives each group the mix of them all, "
                 "so it needs by=; for a standard population, give the targets as a dict"
             )
         return self._table(arguments, specs.estimate, margins, {TARGET_POOL})

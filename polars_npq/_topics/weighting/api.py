@@ -81,7 +81,7 @@ class WeightingFrame(FrameBase[FrameT]):
         See Also
         --------
         polars_npq.Survey : Its `calibrated_on` gives the errors under the new weights.
-        estimate : Its `balance` tilts each group for one table, errors included.
+        estimate : Its `balance` reweights each group for one table, errors included.
 
         Examples
         --------

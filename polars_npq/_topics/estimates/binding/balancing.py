@@ -60,7 +60,8 @@ class Balancing:
                     )
         if decompose and target != "reference":
             raise ValueError(
-                'decompose=True tilts each sample to its reference; leave target="pooled" out'
+                "decompose=True reweights each sample to its reference; leave "
+                'target="pooled" out'
             )
         return None if balance is None else cls(balance, target, decompose)
 
@@ -134,8 +135,8 @@ def check_formulas(formulas: Mapping[str, Formula]) -> None:
         refusal = f"balance= cannot adjust {label!r}"
         if any(inner.over is not None for inner in formula.walk()):
             raise ValueError(
-                f"{refusal}, because over pools the groups, and each has a tilt of its own; "
-                "estimate the pooled value first, and pass it as a number"
+                f"{refusal}, because over pools the groups, and each gets weights of its "
+                "own; estimate the pooled value first, and pass it as a number"
             )
         leaves = list(formula.leaves())
         if any(map(_is_randomized, leaves)):
@@ -147,7 +148,7 @@ def check_formulas(formulas: Mapping[str, Formula]) -> None:
         if not all(_covers(first, other) and _covers(other, first) for other in others):
             raise ValueError(
                 f"{refusal}, because its Variables differ in where, and each would be "
-                "tilted on its own rows; make those rows the samples of compare"
+                "balanced on its own rows; make those rows the samples of compare"
             )
 
 
@@ -174,6 +175,6 @@ def check_scale(examples: Mapping[Title, Node]) -> None:
         if node.degree != 0 or only_counts:
             raise ValueError(
                 f"balance= cannot adjust {label!r}, because a total or count grows with the "
-                "weights, and a tilt sets only their shares; estimate a mean or a "
+                "weights, and balancing sets only their shares; estimate a mean or a "
                 "proportion, or make weights with calibrate"
             )
