@@ -8,6 +8,7 @@ from typing import Any
 
 import polars as pl
 
+from polars_npq._engine.frames.python_values import python_values
 from polars_npq._tabulation.reading import KeyColumn
 
 ALL, MISSING = "All", "missing"
@@ -52,7 +53,7 @@ def as_text(values: pl.Series) -> pl.Series:
     dtype = values.dtype
     if dtype.is_integer() or dtype in (pl.String, pl.Categorical, pl.Enum, pl.Date):
         return values.cast(pl.String)
-    texts = [None if value is None else _text(value) for value in values.to_list()]
+    texts = [None if value is None else _text(value) for value in python_values(values)]
     return pl.Series(values.name, texts, pl.String)
 
 

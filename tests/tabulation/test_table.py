@@ -498,3 +498,10 @@ def test_labels_stay_text_in_a_workbook(awkward, tmp_path):
     assert awkward["statistic"].to_list() == LABELS
     # Excel refuses headers that differ only in case.
     assert awkward.columns[1:] == [*sorted(LABELS), "All (2)"]
+
+
+def test_a_time_beyond_pythons_range_is_a_label():
+    when = pl.Series([0, 3 * 10**14] * 3).cast(pl.Datetime("ms"))
+    df = pl.DataFrame({"when": when, "y": [1.0, 2, 3, 5, 8, 13]})
+    result = df.npq.estimate(npq.of("y").mean(), by="when")
+    assert "11476-08-15" in npq.table(result).write_csv()
