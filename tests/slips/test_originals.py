@@ -159,3 +159,9 @@ def test_an_original_beside_its_imputations_is_named(long):
     with pytest.warns(npq.NpqWarning, match='column "income" has fewer values'):
         wide.npq.estimate({"mean": npq.imputed(~cs.by_name("id")).mean()})
     wide.npq.estimate({"mean": npq.imputed(["1", "2", "3"]).mean()})
+
+
+def test_a_named_condition_drops_the_original_too(long):
+    kept = ((c("imp") > 0) & (c("id") > 10)).alias("kept")
+    expected = pooled(long.filter(c("imp") > 0), where=c("id") > 10)
+    assert_same(pooled(long, where=kept), expected)

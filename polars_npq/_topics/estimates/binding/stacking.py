@@ -78,6 +78,7 @@ class Stacking:
 
 def _joined_by_and(condition: pl.Expr) -> Iterator[pl.Expr]:
     """Yield the terms of `a & b & …`, or the condition itself if it has another form."""
+    condition = condition.meta.undo_aliases()
     terms = condition.meta.pop()
     # The order in which polars lists them is not documented.
     for ordered in (terms, terms[::-1]) if len(terms) > 1 else ():
