@@ -87,3 +87,9 @@ def test_a_few_categories_are_all_listed_whatever_the_rows_used():
         got = in_every_form(df, "estimate", TABLE, where="old")
         assert got["estimate"].to_list() == pytest.approx([2 / 3, 1 / 3, 0])
         assert shares(df, gap) == pytest.approx({"a": 2 / 3, "b": 1 / 3, "c": -1})
+
+
+def test_a_comparison_of_a_column_of_nulls_says_why_it_is_empty():
+    df = pl.DataFrame({"code": pl.Series([None] * 4, dtype=pl.String), "s": [0, 1] * 2})
+    with pytest.warns(npq.NpqWarning, match="for 'table', .* has only nulls"):
+        assert df.npq.compare(TABLE, "s").is_empty()

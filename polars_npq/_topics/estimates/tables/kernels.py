@@ -63,6 +63,10 @@ def comparison_table(
     domains = [line.domain for line in lines] if reference is None else []
     samples = find_samples(request.prepared(rows), request.variates, domains)
     all_comparisons = find_comparisons(rows, samples, lines, reference)
+    if not samples.spare:
+        # The table has no row on which to hang a line's caveat.
+        for line in (line for line in lines if line.caveat is not None):
+            rows.warn(np.ones(rows.n_groups, dtype=bool), f"for {line}, {line.caveat}")
 
     # By row of the table, before it is put in order: its sample, and its line's place.
     sample = np.concatenate([c.sample.repeat(len(c.places)) for c in all_comparisons])
