@@ -45,14 +45,16 @@ def test_it_is_the_estimate_of_the_table(rng, engine, sizes):
     query = (
         df.lazy().group_by("g").agg(s.to_expr(**sizes) for s in statistics).sort("g")
     )
-    got = query.collect(engine=engine)
+    # Some of the formulas join x with y, which has gaps. Any other warning is an error.
+    with pytest.warns(npq.NpqWarning, match="do not have the same rows"):
+        got = query.collect(engine=engine)
     assert got.schema == query.collect_schema()
     assert_same(got, table.pivot("statistic", index="g", values="estimate"))
 
 
 def test_it_works_out_no_errors(rng, monkeypatch):
     monkeypatch.delattr(ScoreErrors, "__init__")
-    df = households(rng)
+    df = households(rng).fill_nan(None).drop_nulls()
     assert df.select(s.to_expr("w") for s in PLAIN).height == 1
     with pytest.raises(TypeError, match="takes no arguments"):
         df.npq.estimate(Y.mean())

@@ -101,3 +101,25 @@ def test_what_is_meant_or_lies_outside_where_is_quiet(df):
     df.npq.estimate({"x": X.mean(), "y": Y.mean(), "r": Y.corr(X), "b": Y.slope(X)})
     df.npq.estimate({"it": Y.ranked_by("x").gini()})
     df.npq.estimate({"it": Y.total() / X.total()}, where=c("g") == "a")
+
+
+def test_a_plain_number_warns_and_a_filter_mends_it(df):
+    trend = TREND["trend"].alias("trend").to_expr()
+    with pytest.warns(npq.NpqWarning, match=rf"{BY_NULLS}.* in filter\(\)"):
+        df.group_by("g").agg(trend)
+    complete = df.filter(c("y").is_not_null())
+    slope = np.polyfit(complete["x"], complete["y"], 1)[0]
+    assert complete.select(trend).item() == pytest.approx(slope)
+
+
+def test_a_balanced_call_is_offered_only_the_cure_that_it_takes(df):
+    people = df.with_columns(z=np.sin(c("x")))
+    ratio = Y.mean() / X.mean()
+    with pytest.warns(npq.NpqWarning, match=f"{BY_NULLS}.* in where=$"):
+        people.npq.compare(ratio, "g", balance=["z"])
+    people.npq.compare(ratio, "g", balance=["z"], where=c("y").is_not_null())
+
+
+def test_a_response_rate_is_quiet(df):
+    got = df.npq.estimate(Y.count() / X.count())
+    assert got["estimate"].item() == pytest.approx(df["y"].count() / df.height)

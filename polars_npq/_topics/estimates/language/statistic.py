@@ -281,9 +281,10 @@ class Statistic(Immutable):
         """Return the estimate alone, as a Float64 expression with the Statistic's name.
 
         Like polars' own `mean`, it is one number for each group, in `agg`, `over` and
-        `filter`. It works out no errors, and gives none of the warnings of `estimate`:
-        where there is no estimate, it is just null. A curve and `over` are refused. A
-        Variable of several columns gives an expression named after each.
+        `filter`. It works out no errors, and where there is no estimate it is just null.
+        Its one warning is that the Variables of a formula have lost different rows. A
+        curve and `over` are refused. A Variable of several columns gives an expression
+        named after each.
 
         Parameters
         ----------

@@ -1,4 +1,4 @@
-"""The kernel of `to_expr`: estimates with no errors, limits or caveats."""
+"""The kernel of `to_expr`: estimates with no errors or limits."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 
 from polars_npq._base.rounds import run, together
+from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.results import Table
 from polars_npq._rows.rows import Context, Rows
 from polars_npq._topics.estimates.fitting import fit_leaves
@@ -16,6 +17,7 @@ from polars_npq._topics.estimates.statistics.variates import Variate
 from polars_npq._topics.estimates.tables.groups import Groups
 from polars_npq._topics.estimates.tables.lines import Line
 from polars_npq._topics.estimates.tables.request import prepared
+from polars_npq._topics.estimates.tables.unequal_rows import UnequalRows
 
 
 def estimates_alone(
@@ -31,9 +33,14 @@ def estimates_alone(
     data = Data(groups.rows, cache(groups.pools))
     lines = lines_of(rows.context)
     nodes = [node for line in lines for node in line.nodes]
+    unequal_rows = UnequalRows(data, nodes, narrowing="filter()")
     fit_leaves(data, nodes, divisors=[])
     estimates = run(together(node.estimate(data) for node in nodes))
     estimate_of = dict(zip(nodes, estimates, strict=True))
+    for line in lines:
+        caveats = Caveats.union(unequal_rows.by_group(node) for node in line.nodes)
+        for text, mask in caveats.items():
+            rows.warn(mask, f"for {line}, {text}")
 
     # By Rubin's rules, the estimate is the mean of those in the imputations.
     fields = {

@@ -16,26 +16,34 @@ from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.rows import Batch, Fold
 from polars_npq._topics.estimates.fitting import Fits
 from polars_npq._topics.estimates.statistics.data import Data
+from polars_npq._topics.estimates.statistics.leaves import Count
 from polars_npq._topics.estimates.statistics.nodes import Node
 
 _BY_NULLS = (
     "its Variables do not have the same rows, because of nulls in {columns}, and each is "
-    "worked out on its own; to use the rows that have them all, pass where= with "
-    "is_not_null() of each column. If the difference is meant, say so with "
-    ".where(pl.col(...).is_not_null()) on one of the Variables"
+    "worked out on its own; keep the rows that have them all, with is_not_null() of each "
+    "column in {narrowing}"
+)
+_IF_MEANT = (
+    ". If the difference is meant, say so with .where(pl.col(...).is_not_null()) on one "
+    "of the Variables"
 )
 _BY_NAN = (
     "its Variables do not have the same rows, because of NaN in {columns}, which leaves a "
     "row out of that Variable alone; a logarithm gives it for a negative number, and so "
-    "does 0 times the logarithm of 0. Leave such rows out of all with where=, or give "
-    "them a value with fill_nan"
+    "does 0 times the logarithm of 0. Leave such rows out of all with {narrowing}, or "
+    "give them a value with fill_nan"
 )
 
 
 class UnequalRows:
     """Looks at the rows of some statistics' variables, in a pass that fitting makes anyway."""
 
-    def __init__(self, data: Data, nodes: Iterable[Node]) -> None:
+    def __init__(
+        self, data: Data, nodes: Iterable[Node], narrowing: str = "where="
+    ) -> None:
+        """`narrowing` names the caller's way to leave rows out."""
+        self._narrowing = narrowing
         self._names = data.rows.context.names
         self._sets_of = {node: _under_the_same_conditions(node) for node in nodes}
         distinct = {columns for sets in self._sets_of.values() for columns in sets}
@@ -52,13 +60,18 @@ class UnequalRows:
         return Caveats.union(by_group.at(side) for side in fits.sides)
 
     def by_group(self, node: Node) -> Caveats:
+        # Under `balance=`, Variables may not differ in their conditions.
+        is_tilted = any(leaf.y.tilt is not None for leaf in node.leaves())
+        by_nulls = _BY_NULLS if is_tilted else _BY_NULLS + _IF_MEANT
         caveats = Caveats()
         for columns in self._sets_of[node]:
             gaps = self._gaps[columns].result()
-            for text, by_column in zip((_BY_NULLS, _BY_NAN), gaps, strict=True):
+            for text, by_column in zip((by_nulls, _BY_NAN), gaps, strict=True):
                 lacking = np.array(columns)[by_column.any(axis=1)]
                 if len(lacking):
-                    named = text.format(columns=self._listed(lacking))
+                    named = text.format(
+                        columns=self._listed(lacking), narrowing=self._narrowing
+                    )
                     caveats.add(named, by_column.any(axis=0))
         return caveats
 
@@ -69,6 +82,9 @@ class UnequalRows:
 
 def _under_the_same_conditions(node: Node) -> list[tuple[str, ...]]:
     """Return each set of a statistic's columns that should have the same rows."""
+    # A formula of counts alone, such as a response rate, is about the missing rows.
+    if all(isinstance(leaf, Count) for leaf in node.leaves()):
+        return []
     by_conditions: dict[int, set[str]] = {}
     for leaf in node.leaves():
         for y in leaf.variables:
