@@ -172,3 +172,27 @@ def test_a_mistake_is_named(df, statistic, message):
 def test_the_other_methods_point_to_it(df, y, error):
     with pytest.raises(error, match=r"estimate\(npq\.of\(columns\)"):
         df.npq.quantile_interval(y, 0.5)
+
+
+def test_a_short_name_calls_the_selected_column_variable(df):
+    agrees = npq.of(cs.starts_with("q") >= 4).mean()
+    assert set(df.npq.estimate(agrees)["statistic"]) == {"mean(variable >= 4)"}
+
+
+@pytest.mark.parametrize(
+    "score",
+    [
+        pl.sum_horizontal(cs.starts_with("q"), "x"),
+        pl.mean_horizontal(cs.starts_with("q"), ignore_nulls=False) / 5,
+        pl.concat_list(cs.starts_with("q")).list.median(),
+    ],
+)
+def test_a_score_made_of_the_selected_columns_is_one_variable(df, score):
+    def table(frame, total, complete):
+        items = npq.of(cs.starts_with("q")).where(complete)
+        report = {"mean": npq.of(total).mean(), "item and total": items.corr(total)}
+        return frame.npq.estimate(report)
+
+    complete = pl.all_horizontal(cs.starts_with("q").is_not_null())
+    made = df.with_columns(total=score, complete=complete)
+    assert_same(table(df, score, complete), table(made, "total", "complete"))

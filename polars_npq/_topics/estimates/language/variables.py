@@ -27,6 +27,7 @@ from polars_npq._topics.estimates.language.points import (
     share_cuts,
     threshold,
 )
+from polars_npq._topics.estimates.language.several import stands_for_several
 from polars_npq._topics.estimates.language.statistic import (
     IMPUTED_CONDITION,
     Immutable,
@@ -34,6 +35,7 @@ from polars_npq._topics.estimates.language.statistic import (
     statistic_of,
 )
 from polars_npq._topics.estimates.language.wording import (
+    ANY_COLUMN,
     MethodCall,
     Wording,
     column_wording,
@@ -52,8 +54,6 @@ from polars_npq._topics.estimates.statistics.nodes import (
     Leaf,
 )
 
-# In a short name, it stands for the column that the table has under that heading.
-_ANY_COLUMN = "variable"
 # The leaf that stands in for each one whose rows another column may rank.
 _RANKED: dict[type[Leaf], type[Leaf]] = {
     inequality.Share: concentration.RankedShare,
@@ -74,7 +74,7 @@ def _expression(argument: str, value: Any) -> pl.Expr:
 def _column(argument: str, value: Any) -> tuple[pl.Expr, Wording]:
     """Return one column's expression, and its words."""
     expr = _expression(argument, value)
-    if expr.meta.has_multiple_outputs():
+    if stands_for_several(expr):
         advice = f". {IMPUTED_CONDITION}" if argument == "condition" else ""
         raise ValueError(f"{argument} must be one column; got {expr}{advice}")
     return expr, column_wording(value)
@@ -650,16 +650,16 @@ def _columns(argument: str, value: Any) -> tuple[VariableSpec, Wording]:
     if not isinstance(value, list | tuple):
         expr = _expression(argument, value)
         words = column_wording(value)
-        if not expr.meta.has_multiple_outputs():
+        if not stands_for_several(expr):
             return VariableSpec(expr), words
         if expr.meta.is_column_selection():
-            words = words._replace(name=_ANY_COLUMN)
+            words = words._replace(name=ANY_COLUMN)
         return VariableSpec(expr, alternatives=(expr,)), words
     if not value:
         raise ValueError(f"{argument} must name at least one column; got {value!r}")
     exprs = tuple(_expression(argument, item) for item in value)
     code = f"[{', '.join(column_wording(item).code for item in value)}]"
-    return VariableSpec(exprs[0], alternatives=exprs), Wording(code, _ANY_COLUMN)
+    return VariableSpec(exprs[0], alternatives=exprs), Wording(code, ANY_COLUMN)
 
 
 def imputed(columns: Columns, *, resolution: float | None = None) -> Variable:

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
+from polars_npq._topics.estimates.language.several import selections_in
+
 # How tightly each kind of text binds, from the loosest. That decides its brackets.
 SUM, PRODUCT, NEGATION, POWER, CALL = range(5)
 # A formula that uses its own result twice doubles its text, so a longer one is cut.
@@ -20,6 +22,8 @@ _TIDYING = (
     (r"\(\[([^][]*)\]\)", r"(\1)"),
     (r"^\[([^][]*)\]$", r"\1"),
 )
+# In a short name, it stands for the column that the table has under that heading.
+ANY_COLUMN = "variable"
 LINE_BY_ROW = (
     'If each row has a line of its own, divide by it: npq.of(pl.col("y") / '
     'pl.col("line")) has its line at 1, as in .cdf(1, strict=True) or .poverty_gap(1)'
@@ -71,6 +75,8 @@ def column_wording(column: str | pl.Expr) -> Wording:
         return Wording(str(column), alias or str(column))
     # Its output name would not do: that of `age >= 65` is `age`.
     name = str(column)
+    for selection in selections_in(column):
+        name = name.replace(str(selection), ANY_COLUMN)
     for pattern, replacement in _TIDYING:
         name = re.sub(pattern, replacement, name)
     return Wording(str(column), name)
