@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from operator import add
 
 import polars as pl
 
 from polars_npq._engine.spec.spec import Input, aligned
-from polars_npq._topics.estimates.language.conditions import all_of, has_value, same
+from polars_npq._topics.estimates.language.conditions import (
+    all_of,
+    has_value,
+    joined_by_and,
+    same,
+)
 from polars_npq._topics.estimates.language.formulas import Formula, Title
 from polars_npq._topics.estimates.tables.stacked import IMPUTATION, NULLS
 
@@ -47,7 +52,7 @@ class Stacking:
             self.choosers[title.label] = [
                 self._field_of(term)
                 for condition in conditions
-                for term in _joined_by_and(condition)
+                for term in joined_by_and(condition)
                 if self._is_on_number_alone(term)
             ]
 
@@ -74,21 +79,6 @@ class Stacking:
             # A Struct is never null, so it leaves no row out by itself.
             "numbered": Input(has_value(self._number), "filter"),
         }
-
-
-def _joined_by_and(condition: pl.Expr) -> Iterator[pl.Expr]:
-    """Yield the terms of `a & b & …`, or the condition itself if it has another form."""
-    condition = condition.meta.undo_aliases()
-    terms = condition.meta.pop()
-    # The order in which polars lists them is not documented.
-    for ordered in (terms, terms[::-1]) if len(terms) > 1 else ():
-        if same(condition, ordered[0] & ordered[1]) or same(
-            condition, pl.all_horizontal(ordered)
-        ):
-            for term in ordered:
-                yield from _joined_by_and(term)
-            return
-    yield condition
 
 
 def _count_nulls(exprs: Sequence[pl.Expr]) -> pl.Expr:
