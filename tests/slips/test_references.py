@@ -82,3 +82,15 @@ def test_many_groups_with_samples_of_their_own_give_few_warnings():
         got = df.npq.compare(X | Y, "year", by="g", details="all")
     assert sum("has no values" in str(w.message) for w in caught) == 6
     assert got.filter(statistic="y")["warning"].str.contains("has no values").all()
+
+
+@pytest.mark.parametrize("others", [pl.lit(True), c("x") > c("year") - 2])
+def test_a_total_is_not_warned_of_a_sample_that_where_leaves_out(others):
+    total, where = npq.of("x").total(), (c("year") > 2018) & others
+    with pytest.warns(npq.NpqWarning, match="fixed in advance") as caught:
+        got = waves().npq.compare(total, "year", where=where)
+    assert not any("reference" in str(w.message) for w in caught)
+    with quietly():
+        assert_same(
+            got, waves().npq.compare(total, "year", where=where, reference=2019)
+        )

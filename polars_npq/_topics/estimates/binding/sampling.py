@@ -12,7 +12,7 @@ from polars_npq._engine.spec.survey import Survey, design_inputs, sampling_of
 from polars_npq._inference.variance.design import DESIGN, SurveyDesign
 from polars_npq._topics.estimates.binding.arguments import Arguments
 from polars_npq._topics.estimates.binding.inputs import has_totals
-from polars_npq._topics.estimates.language.conditions import all_of
+from polars_npq._topics.estimates.language.conditions import all_of, joined_by_and
 
 # Without a design, the groups that are pooled are domains of one sample of rows.
 _ONE_SAMPLE = Survey(lonely="certainty")
@@ -62,13 +62,28 @@ class Sampling:
         )
 
     def inside_where(self, label: pl.Expr) -> pl.Expr:
-        """Return a label that is null in the rows which `where` leaves out."""
-        if "where" not in self.inputs:
+        """Return a label that is null in the rows which `where` leaves out.
+
+        Where those rows bear on a total's error, only whole samples can be left out.
+        """
+        if "where" in self.inputs:
+            where = self.inputs["where"].expr
+            assert where is not None
+            terms = [where]
+        elif self._pools_without_design:
+            # The samples are then domains of one sample, all of whose rows count.
+            terms = []
+        else:
+            terms = [
+                term
+                for condition in self.conditions
+                for term in joined_by_and(condition)
+                if _picks_whole_samples(term, label)
+            ]
+        if not terms:
             return label
-        where = self.inputs["where"].expr
-        assert where is not None
-        label, where = aligned([label, where])
-        return pl.when(all_of([where])).then(label)
+        label, *terms = aligned([label, *terms])
+        return pl.when(all_of(terms)).then(label)
 
     def designs(
         self, dtypes: Dtypes
@@ -79,6 +94,15 @@ class Sampling:
         if self._pools_without_design:
             return design, sampling_of(_ONE_SAMPLE, dtypes, imputation=imputation)
         return design, design
+
+
+def _picks_whole_samples(condition: pl.Expr, label: pl.Expr) -> bool:
+    """Say if a condition depends on nothing but the row's label."""
+    return (
+        label.meta.is_column()
+        and set(condition.meta.root_names()) == set(label.meta.root_names())
+        and condition.meta.is_row_separable()
+    )
 
 
 def _lenient_outside(where: pl.Expr, inputs: Mapping[str, Input]) -> dict[str, Input]:
