@@ -165,3 +165,9 @@ def test_a_named_condition_drops_the_original_too(long):
     kept = ((c("imp") > 0) & (c("id") > 10)).alias("kept")
     expected = pooled(long.filter(c("imp") > 0), where=c("id") > 10)
     assert_same(pooled(long, where=kept), expected)
+
+
+@pytest.mark.parametrize("balance", [["y"], {"y": 10}])
+def test_the_originals_gaps_in_a_balanced_covariate_are_seen(long, balance):
+    with pytest.warns(npq.NpqWarning, match="imputation 0 .* has 30 nulls"):
+        pooled(long, npq.of("w").mean(), by="sex", balance=balance)

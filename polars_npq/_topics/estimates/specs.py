@@ -178,8 +178,13 @@ class _Call:
         )
         self._stacking = None
         if (number := arguments.imputation_column) is not None:
-            dividers = arguments.keys if sample is None else [*arguments.keys, sample]
-            self._stacking = Stacking(number, formulas, arguments.condition, dividers)
+            others = [
+                *arguments.keys,
+                sample,
+                *(covariate.expr for covariate in self._covariates.values()),
+            ]
+            used = [expr for expr in others if expr is not None]
+            self._stacking = Stacking(number, formulas, arguments.condition, used)
 
         self._confidence = checks.probability("confidence", arguments.confidence)
         self._simultaneous = checks.flag("simultaneous", arguments.simultaneous)

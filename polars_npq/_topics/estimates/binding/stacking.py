@@ -36,12 +36,12 @@ class Stacking:
         number: pl.Expr,
         formulas: Mapping[Title, Sequence[Formula]],
         where: pl.Expr | None,
-        dividers: Sequence[pl.Expr],
+        others: Sequence[pl.Expr],
     ) -> None:
-        """`dividers` are the columns that make the groups and the samples."""
+        """`others` are the call's keys, sample and covariates, whose nulls count too."""
         self._number = number
         self._conditions: dict[str, pl.Expr] = {}
-        self._read = list(dividers)
+        self._read = list(others)
         self.choosers: dict[str, list[str]] = {}
         for title, (formula,) in formulas.items():
             conditions = [] if where is None else [where]
