@@ -94,3 +94,11 @@ def test_a_total_is_not_warned_of_a_sample_that_where_leaves_out(others):
         assert_same(
             got, waves().npq.compare(total, "year", where=where, reference=2019)
         )
+
+
+def test_a_total_takes_a_condition_in_python_on_its_samples():
+    total = npq.of("x").total()
+    later = c("year").map_elements(lambda year: 2019 in range(year + 1), pl.Boolean)
+    with quietly():
+        expected = waves().npq.compare(total, "year", where=c("year") > 2018)
+        assert_same(waves().npq.compare(total, "year", where=later), expected)

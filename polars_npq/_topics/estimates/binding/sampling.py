@@ -98,11 +98,14 @@ class Sampling:
 
 def _picks_whole_samples(condition: pl.Expr, label: pl.Expr) -> bool:
     """Say if a condition depends on nothing but the row's label."""
-    return (
-        label.meta.is_column()
-        and set(condition.meta.root_names()) == set(label.meta.root_names())
-        and condition.meta.is_row_separable()
-    )
+    columns = set(condition.meta.root_names())
+    if not label.meta.is_column() or columns != set(label.meta.root_names()):
+        return False
+    try:
+        return condition.meta.is_row_separable()
+    except pl.exceptions.PolarsError:
+        # Of some functions, such as those in Python, polars cannot tell without a schema.
+        return False
 
 
 def _lenient_outside(where: pl.Expr, inputs: Mapping[str, Input]) -> dict[str, Input]:
