@@ -19,6 +19,8 @@ NAMES = {
     "-log(mean(y) + 1) ** 2": -((Y.mean() + 1).log() ** 2),
     "1 - (std(y) - var(x, ddof=0))": 1 - (Y.std() - X.var(0)),
     "mean(y >= 25)": npq.of(c("y") >= 25).mean(),
+    "mean(w.log())": npq.of(c("w").log()).mean(),
+    'mean(s.is_in(["u", "v"]))': npq.of(c("s").is_in(["u", "v"])).mean(),
     'mean(y where (x > 4.5) & (s == "u"))': Y.where(
         (c("x") > 4.5) & (c("s") == "u")
     ).mean(),

@@ -15,12 +15,14 @@ SUM, PRODUCT, NEGATION, POWER, CALL = range(5)
 _MOST_CHARACTERS = 20_000
 # In this order, they turn polars' `[(col("age")) >= (dyn int: 65)]` into `age >= 65`.
 _TIDYING = (
+    (r"\.log\(\[dyn float: 2\.718281828459045\]\)", ".log()"),
     (r"dyn (?:int|float): ", ""),
     (r'(?<!\w)\(col\("([^"]*)"\)\)', r"\1"),
     (r'col\("([^"]*)"\)', r"\1"),
     (r'(?<!\w)\((-?[\w.]+|"[^"]*")\)', r"\1"),
     (r"\(\[([^][]*)\]\)", r"(\1)"),
     (r"^\[([^][]*)\]$", r"\1"),
+    (r"\.is_in\(\[(\[[^][]*\])\]\)", r".is_in(\1)"),
 )
 # In a short name, it stands for the column that the table has under that heading.
 ANY_COLUMN = "variable"
