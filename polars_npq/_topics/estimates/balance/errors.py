@@ -42,8 +42,8 @@ _MOST_LEVERAGE = 0.9
 _HIGH_LEVERAGE = 0.1
 _POOR_OVERLAP = (
     "a few rows decide the balance, because the group is small or overlaps poorly with "
-    "its target, so the interval may be too short; merge categories, leave a column out "
-    "of balance=, or pool groups"
+    "its target, so an interval may be too short, or a p-value too small; merge "
+    "categories, leave a column out of balance=, or pool groups"
 )
 
 
