@@ -89,9 +89,10 @@ def _estimate_name(names: list[str]) -> str:
     for estimate, marks in _ESTIMATES:
         if estimate in names and marks <= set(names):
             return estimate
+    advice = ". Pass the tests beside one, as tests=" if "df1" in names else ""
     raise ValueError(
         "result must be a table from estimate, compare, quantile_interval, "
-        f"fractile_quantiles or fractile_means; got one with the columns {names}"
+        f"fractile_quantiles or fractile_means; got one with the columns {names}{advice}"
     )
 
 

@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 import polars_npq as npq
-from tests.shapes import PARTS, decomposed, of_variables
+from tests.forms import quietly
 
 PEOPLE = npq.datasets.simulated_survey(600)
 FOOD = npq.of("food")
@@ -154,18 +154,16 @@ def test_points_and_categories_are_rows_in_their_own_order():
 
 
 def test_variables_and_parts_are_keys_and_each_variable_has_its_own_digits():
-    def gap(y):
-        return decomposed(
-            PEOPLE, lambda v: {"m": v.mean()}, y, "arm", by="region", margins=True
+    report = {"m": npq.of(["food", "age"]).mean()}
+    with quietly():
+        gaps = PEOPLE.npq.compare(
+            report, "arm", by="region", margins=True, balance="answer", decompose=True
         )
-
-    table = npq.table(of_variables({y: gap(y) for y in ("food", "age")}), on="part")
-    assert table.columns == ["region", "sample", "variable", "statistic", *PARTS]
-    assert table["region"][4] == "All"
-    assert (
-        table["total"].str.contains(".", literal=True).to_list()
-        == [False] * 5 + [True] * 5
-    )
+    table = npq.table(gaps, on="part")
+    parts = ["total", "explained", "unexplained"]
+    assert table.columns == ["region", "sample", "variable", "statistic", *parts]
+    assert table["region"][8:].to_list() == ["All", "All"]
+    assert table["total"].str.contains(".", literal=True).to_list() == [False, True] * 5
 
 
 @pytest.mark.parametrize(
@@ -372,12 +370,8 @@ def test_the_p_values_of_real_tests_stand_beside_their_own_estimates():
 
 def test_p_values_match_keys_variables_and_margins_and_stand_once_for_a_curve():
     df = PEOPLE.with_columns(old=pl.when(pl.col("age") > 50).then(True))
-    results = {
-        y: df.npq.estimate(
-            {"q": npq.of(y).quantile([0.4, 0.6])}, by=["old", "arm"], margins=True
-        )
-        for y in ("food", "age")
-    }
+    curves = {"q": npq.of(["food", "age"]).quantile([0.4, 0.6])}
+    got = df.npq.estimate(curves, by=["old", "arm"], margins=True)
     tests = equality(
         old=[None, None, True, None],
         pooled=["old", "", "", ""],
@@ -385,14 +379,14 @@ def test_p_values_match_keys_variables_and_margins_and_stand_once_for_a_curve():
         statistic="q",
         pvalue=[0.3, 0.2, None, 0.4],
     )
-    table = npq.table(of_variables(results), on="arm", tests=tests)
+    table = npq.table(got, on="arm", tests=tests)
     assert table.filter(pl.col("p-value") != "")[
         "old", "variable", "at", "p-value"
     ].rows() == [
         ("true", "food", "0.4", DASH),
         ("missing", "food", "0.4", "0.200"),
-        ("All", "food", "0.4", "0.300"),
         ("missing", "age", "0.4", "0.400"),
+        ("All", "food", "0.4", "0.300"),
     ]
 
 
@@ -401,6 +395,7 @@ def test_p_values_match_keys_variables_and_margins_and_stand_once_for_a_curve():
     [
         ([1], {}, TypeError, "result must be a polars frame; got a list"),
         (PEOPLE, {}, ValueError, "result must be a table from estimate"),
+        (pl.DataFrame({"df1": [1.0]}), {}, ValueError, "beside one, as tests="),
         (
             pl.concat([TWO_WAY] * 2),
             {},
