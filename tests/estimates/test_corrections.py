@@ -213,7 +213,9 @@ def test_a_share_is_widened_for_few_clusters_and_a_thin_tail(
 def test_a_share_of_few_rows_warns(n, thin):
     df = pl.DataFrame({"y": np.arange(n)})
     for statistic in (Y.share(0.9, 1), Y.share(0.5, 1) / Y.share(0, 0.1)):
-        assert ("25 rows beyond" in (one(df, statistic)["warning"] or "")) == thin
+        assert (
+            "25 effective rows beyond" in (one(df, statistic)["warning"] or "")
+        ) == thin
 
 
 @pytest.mark.parametrize(

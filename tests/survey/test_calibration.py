@@ -22,7 +22,7 @@ METHODS = [
     if "survey"
     in inspect.signature(getattr(npq.frame(pl.DataFrame()), method)).parameters
 ]
-WITHOUT_ERRORS = ("quantile", "fractile_groups", "tilt_weights")
+WITHOUT_ERRORS = ("quantile", "median", "fractile_groups", "tilt_weights")
 # These take a design effect of at least 1, so they gain only where they have clusters.
 FLOORED = ("fractile_coverage", "fractile_test", "rr_quantile")
 OTHERWISE = {
