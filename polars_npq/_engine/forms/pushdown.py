@@ -6,7 +6,7 @@ result rests on the rows of another.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import polars as pl
@@ -14,6 +14,7 @@ import polars as pl
 from polars_npq._engine.forms.frame_call import FrameCall
 from polars_npq._engine.forms.lazy_result import Demand
 from polars_npq._engine.scans.plans import is_repeatable
+from polars_npq._engine.spec.conjunctions import joined_by_and
 from polars_npq._engine.spec.fields import WARNING
 from polars_npq._engine.spec.spec import Input, fields_of
 
@@ -112,19 +113,7 @@ def _conditions_on(
     result = pl.LazyFrame(schema=call.schema)
     return [
         condition
-        for condition in _joined_by_and(demand.predicate)
+        for condition in joined_by_and(demand.predicate)
         if set(condition.meta.root_names()) <= set(names)
         and is_repeatable(result.filter(condition))
     ]
-
-
-def _joined_by_and(predicate: pl.Expr) -> Iterator[pl.Expr]:
-    waiting = [predicate]
-    while waiting:
-        expr = waiting.pop()
-        # The operands come last first.
-        operands = expr.meta.pop()
-        if len(operands) == 2 and expr.meta.eq(operands[1] & operands[0]):
-            waiting += operands
-        else:
-            yield expr

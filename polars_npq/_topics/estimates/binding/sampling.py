@@ -7,12 +7,13 @@ from dataclasses import replace
 
 import polars as pl
 
+from polars_npq._engine.spec.conjunctions import joined_by_and
 from polars_npq._engine.spec.spec import Column, Dtypes, Input, aligned
 from polars_npq._engine.spec.survey import Survey, design_inputs, sampling_of
 from polars_npq._inference.variance.design import DESIGN, SurveyDesign
 from polars_npq._topics.estimates.binding.arguments import Arguments
 from polars_npq._topics.estimates.binding.inputs import has_totals
-from polars_npq._topics.estimates.language.conditions import all_of, joined_by_and
+from polars_npq._topics.estimates.language.conditions import all_of
 
 # Without a design, the groups that are pooled are domains of one sample of rows.
 _ONE_SAMPLE = Survey(lonely="certainty")

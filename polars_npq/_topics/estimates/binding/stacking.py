@@ -8,11 +8,11 @@ from operator import add
 
 import polars as pl
 
+from polars_npq._engine.spec.conjunctions import joined_by_and
 from polars_npq._engine.spec.spec import Input, aligned
 from polars_npq._topics.estimates.language.conditions import (
     all_of,
     has_value,
-    joined_by_and,
     same,
 )
 from polars_npq._topics.estimates.language.formulas import Formula, Title

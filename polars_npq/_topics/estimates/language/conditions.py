@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from datetime import date, time, timedelta
 from functools import partial, reduce
 from numbers import Number
@@ -65,18 +65,3 @@ def _all_of(conditions: Sequence[tuple[pl.Expr, pl.DataType]]) -> pl.Expr:
 
 def same(first: pl.Expr, second: pl.Expr) -> bool:
     return first is second or first.meta.eq(second)
-
-
-def joined_by_and(condition: pl.Expr) -> Iterator[pl.Expr]:
-    """Yield the terms of `a & b & …`, or the condition itself if it has another form."""
-    condition = condition.meta.undo_aliases()
-    terms = condition.meta.pop()
-    # The order in which polars lists them is not documented.
-    for ordered in (terms, terms[::-1]) if len(terms) > 1 else ():
-        if same(condition, ordered[0] & ordered[1]) or same(
-            condition, pl.all_horizontal(ordered)
-        ):
-            for term in ordered:
-                yield from joined_by_and(term)
-            return
-    yield condition
