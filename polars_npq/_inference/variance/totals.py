@@ -27,8 +27,8 @@ PRODUCT_BYTES = 64
 # all pairs of columns are wanted, with at least so many for each column.
 _MOST_MATRICES = 512
 _LEAST_PER_COLUMN = 4
-# So many rows of such a matrix stay in the cache.
-_MATRIX_ROWS = 1 << 14
+# Such a matrix is made of so many rows at a time. With fewer, the threads wait for the GIL.
+_MATRIX_ROWS = 1 << 16
 
 
 class Totals:
