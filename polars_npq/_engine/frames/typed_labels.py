@@ -27,7 +27,9 @@ def label_warnings(keys: pl.DataFrame, names: Mapping[str, str]) -> Iterator[str
             if column.dtype.fields:
                 yield from label_warnings(column.struct.unnest(), names)
         elif column.dtype in _TYPED:
-            yield from _of_column(column, names.get(column.name, column.name))
+            name = names.get(column.name, column.name)
+            # Polars would read a name such as "^a.*$" as a pattern.
+            yield from _of_column(column.alias("label"), name)
 
 
 def _of_column(column: pl.Series, name: str) -> Iterator[str]:
