@@ -1,6 +1,7 @@
 """Queries of wide files under a tight limit: draws, changing files and edited plans."""
 
 import os
+import time
 
 import numpy as np
 import polars as pl
@@ -115,6 +116,24 @@ def test_a_join_that_repeats_rows_is_given_fewer_at_a_time(scan, monkeypatch):
         heights.clear()
         assert sum(map(len, windowed_query.of_query(query, sizes))) == 60 * 400
         assert max(heights) == 70
+
+
+def test_a_scan_pauses_while_a_frame_is_being_used(tmp_path, monkeypatch):
+    heights, frames = [], windowed_query._WindowedScan.frames
+
+    def watched(*request):
+        return (heights.append(f.height) or f for f in frames(*request))
+
+    monkeypatch.setattr(windowed_query._WindowedScan, "frames", watched)
+    wide(5000).write_parquet(tmp_path / "a.parquet", row_group_size=100)
+    query = pl.scan_parquet(tmp_path / "a.parquet").join(SMALL.unique("g"), on="g")
+    stream = windowed_query.of_query(query, SIZES)
+    first = next(stream)
+    handed_over = sum(heights)
+    time.sleep(0.3)
+    # One frame may have been on its way.
+    assert sum(heights) <= handed_over + SIZES.frame_rows
+    assert first.height + sum(map(len, stream)) == query.collect().height
 
 
 def test_a_file_that_comes_after_the_call_is_not_read(scan, tmp_path):

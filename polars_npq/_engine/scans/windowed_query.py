@@ -7,9 +7,10 @@ reads windows and hands them over in small frames. Polars runs the rest as it st
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import count, pairwise
 from typing import Any, TypeAlias
@@ -19,7 +20,7 @@ import polars as pl
 from polars.io.plugins import register_io_source
 
 from polars_npq._base.errors import source_changed
-from polars_npq._base.threads import on_one_thread
+from polars_npq._base.threads import POLL_SECONDS, on_one_thread, program_has_ended
 from polars_npq._engine.scans import plans, windows
 from polars_npq._engine.scans.outline import ANY_FAILURE
 from polars_npq._engine.scans.plans import PlainScan
@@ -50,6 +51,9 @@ class _WindowedScan:
     schema: pl.Schema
     row_groups: RowGroups
     sizes: ReadSizes
+    # Set while the query's reader waits for a frame. Rows that were handed over at other
+    # times would fill polars' queues, which hold some forty frames after a join.
+    wanted: threading.Event = field(default_factory=threading.Event)
 
     def frames(
         self, columns: list[str] | None, predicate: pl.Expr | None, n_rows: int | None
@@ -64,9 +68,18 @@ class _WindowedScan:
                     # Polars frees its thread, which the read may need, between frames.
                     yield nothing
                 else:
-                    yield from _kept_rows(*masked, self.sizes.frame_rows)
+                    frames = _kept_rows(*masked, self.sizes.frame_rows)
+                    yield from self._when_wanted(frames, nothing)
                 # The name would keep this window alive while the next is read.
                 del masked
+
+    def _when_wanted(
+        self, frames: Iterator[pl.DataFrame], nothing: pl.DataFrame
+    ) -> Iterator[pl.DataFrame]:
+        for frame in frames:
+            while not (self.wanted.wait(POLL_SECONDS) or program_has_ended()):
+                yield nothing
+            yield frame
 
     def _masked_windows(
         self, columns: list[str] | None, predicate: pl.Expr | None, n_rows: int | None
@@ -145,11 +158,29 @@ def _watched(
             raise source_changed()
 
     try:
-        yield from as_stream(query, frame_rows)
+        yield from _on_demand(as_stream(query, frame_rows), scans)
     except ANY_FAILURE:
         check_files()
         raise
     check_files()
+
+
+def _on_demand(
+    stream: Generator[pl.DataFrame, None, None], scans: list[_WindowedScan]
+) -> Iterator[pl.DataFrame]:
+    """Yield a query's frames, and pause its scans while each is being used."""
+    wanted = threading.Event()
+    for scan in scans:
+        scan.wanted = wanted
+    wanted.set()
+    with closing(stream):
+        for frame in stream:
+            wanted.clear()
+            try:
+                yield frame
+            finally:
+                # Also on closing, since a query can stop only at its next frame.
+                wanted.set()
 
 
 def _with_windowed_scans(
