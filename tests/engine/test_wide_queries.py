@@ -126,13 +126,13 @@ def test_a_scan_pauses_while_a_frame_is_being_used(tmp_path, monkeypatch):
 
     monkeypatch.setattr(windowed_query._WindowedScan, "frames", watched)
     wide(5000).write_parquet(tmp_path / "a.parquet", row_group_size=100)
-    query = pl.scan_parquet(tmp_path / "a.parquet").join(SMALL.unique("g"), on="g")
+    query = pl.scan_parquet(tmp_path / "a.parquet").filter(c("g") > 0)
     stream = windowed_query.of_query(query, SIZES)
     first = next(stream)
     handed_over = sum(heights)
     time.sleep(0.3)
     # One frame may have been on its way.
-    assert sum(heights) <= handed_over + SIZES.frame_rows
+    assert sum(heights) <= handed_over + SIZES.frame_rows < query.collect().height
     assert first.height + sum(map(len, stream)) == query.collect().height
 
 
