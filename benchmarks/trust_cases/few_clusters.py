@@ -47,6 +47,11 @@ def cases(trials):
             yield from measured(
                 f"`apipop`, {count} districts", df, CLUSTERED, *asked, TITLE
             )
+        # A generator of its own leaves the other settings' samples as they are.
+        picks = np.random.default_rng(1).integers(schools.height, size=trials * 40)
+        df = schools[picks].with_columns(trial=pl.int_range(pl.len()) // 40)
+        singly = npq.Survey("w", strata="trial")
+        yield from measured("`apipop`, 40 schools", df, singly, *asked, TITLE)
 
     _, values = POPULATIONS["lognormal"]
     asked = wanted(population(values), 0.6)

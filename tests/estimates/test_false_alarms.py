@@ -42,6 +42,13 @@ def test_parts_are_doubted_by_the_effective_clusters_and_not_by_the_largest(rng)
     assert "how the statistic's parts move together" in few["warning"]
 
 
+def test_a_rate_of_few_independent_rows_is_not_doubted_but_a_formula_is(rng):
+    df = pl.DataFrame({"y": rng.uniform(1, 9, 40), "small": np.arange(40) < 5})
+    statistics = {"rate": Y.cdf(Y.median().over()), "between": Y.cdf(6) - Y.cdf(3)}
+    texts = warnings_of(df.npq, statistics, survey=npq.Survey(), by="small")
+    assert ["move together" in text for text in texts] == [False, False, False, True]
+
+
 @pytest.mark.parametrize("top", [Y.share(0.99, 1), Y.ranked_by("y").share(0.99, 1)])
 def test_an_oversampled_tail_is_not_thin(top):
     y = np.r_[np.linspace(1, 2, 400), np.linspace(3, 4, 100)]

@@ -21,7 +21,11 @@ from polars_npq._topics.estimates.evaluation import (
     at_one_part,
 )
 from polars_npq._topics.estimates.fitting import Fits, Plan
-from polars_npq._topics.estimates.statistics.estimators import EMPTY, NO_ERROR
+from polars_npq._topics.estimates.statistics.estimators import (
+    EMPTY,
+    NO_ERROR,
+    ProportionEstimator,
+)
 from polars_npq._topics.estimates.statistics.nodes import Calculation, Symbol
 
 IntervalKind: TypeAlias = Literal["adjusted", "wald", "korn_graubard"]
@@ -30,8 +34,8 @@ IntervalKind: TypeAlias = Literal["adjusted", "wald", "korn_graubard"]
 # settings are in benchmarks/trust_cases/few_clusters.py.
 _LEAST_JOINT_DF = 6
 ROUGH = (
-    "the clusters are too few or too unequal to show how the statistic's parts move "
-    "together, so the interval may be too short; widen the domain"
+    "the clusters or rows are too few or too unequal to show how the statistic's parts "
+    "move together, so the interval may be too short; widen the domain"
 )
 _DOUBTFUL_DENOMINATOR = (
     "a confidence limit is null, because a denominator's own interval holds zero or has "
@@ -229,8 +233,23 @@ def _correlations_are_rough(fits: Fits, statistic: Evaluator) -> Array:
     """
     if len(statistic.parts) == len(fits.sides) or fits.sampling is None:
         return np.zeros(statistic.n_cases, dtype=bool)
+    if not fits.sampling.clustered and _is_one_rate(statistic):
+        return np.zeros(statistic.n_cases, dtype=bool)
     by_part = [part.cases.errors.kish_df[:, 0] for part in statistic.parts]
     return np.maximum(statistic.df, np.min(by_part, axis=0)) < _LEAST_JOINT_DF
+
+
+def _is_one_rate(statistic: Evaluator) -> bool:
+    """Say if it is the proportion up to an estimated line, such as a poverty rate.
+
+    Without clusters, a proportion's limits hold even in a domain of five rows. Those of
+    other formulas, such as the difference of two proportions, do not.
+    """
+    return statistic.contrast is None and any(
+        sided.part.node == statistic.node
+        and isinstance(sided.estimator, ProportionEstimator)
+        for sided in statistic.parts
+    )
 
 
 async def _caveats_of_parts(
