@@ -19,6 +19,8 @@ _LEAST_FINITE_TAIL = 1e-4
 _STEEPEST = 1e100
 # The distribution function is slow enough to share one batch between threads.
 _THREAD_ROWS = 1 << 15
+# Beyond so many degrees of freedom, the tail of F is within about 1e-9 of its limit.
+_AS_IF_INFINITE_DF = 1e9
 
 
 def normal_critical(confidence: float | Array) -> Array:
@@ -36,6 +38,15 @@ def student_critical(confidence: float | Array, df: Array) -> Array:
     degrees, level, pair = distinct_pairs(df, np.asarray(confidence))
     critical = -special.stdtrit(degrees, (1 - level) / 2)
     return np.where(degrees > 0, critical, np.nan)[pair].reshape(np.shape(df))
+
+
+def f_tail(f: Array, df1: Array, df2: Array) -> Array:
+    """Return the upper tail of the F distribution. `df2` may be infinite."""
+    from scipy import special
+
+    # In the limit, df1·F is chi-squared. Older versions of scipy lose digits on the way.
+    limit = special.chdtrc(df1, df1 * f)
+    return np.where(df2 > _AS_IF_INFINITE_DF, limit, special.fdtrc(df1, df2, f))
 
 
 def distinct_pairs(a: Array, b: Array) -> tuple[Array, Array, Array]:

@@ -13,6 +13,7 @@ import numpy as np
 
 from polars_npq._arrays.segments import Adder
 from polars_npq._base.types import Array
+from polars_npq._inference.distributions import f_tail
 from polars_npq._rows.rows import Batch, Fold, Rows
 from polars_npq._topics.tilt.model.fit import Fit, inverse_root
 from polars_npq._topics.tilt.model.samples import PooledSamples, weighted
@@ -53,7 +54,6 @@ def rao_scott_test(
 
     Few rows may show too little of Σδ, so it is at least what the weights alone would give.
     """
-    from scipy import special
 
     slopes = _slopes(equal)
     root, _ = inverse_root(_among(slopes, equal.covariance), slopes)
@@ -63,10 +63,7 @@ def rao_scott_test(
     statistic = np.where(np.isnan(df), np.nan, 2 * equal.gain)
     at_least = _effect_of_weights(samples) * (equal.used.sum(axis=1) - 1)
     ratio = statistic / np.maximum(total, at_least)
-    pvalue = special.fdtrc(count, count * df, ratio)
-    return statistic, np.where(
-        np.isinf(df), special.chdtrc(count, count * ratio), pvalue
-    )
+    return statistic, f_tail(ratio, count, count * df)
 
 
 def _effect_of_weights(samples: PooledSamples) -> Array:
@@ -103,7 +100,6 @@ def wald_test(fit: Fit, sandwich: Array, df: Array) -> tuple[Array, Array]:
 
     Both are NaN where those are too few to estimate V.
     """
-    from scipy import special
 
     slopes = _slopes(fit)
     root, least = inverse_root(_among(slopes, sandwich), slopes)
@@ -111,8 +107,9 @@ def wald_test(fit: Fit, sandwich: Array, df: Array) -> tuple[Array, Array]:
     statistic = (np.einsum("gi,gij->gj", theta, root) ** 2).sum(axis=1)
     left = df - count + 1
     statistic = np.where((least > _SINGULAR) & (left > 0), statistic, np.nan)
-    pvalue = special.fdtrc(count, left, statistic * left / (count * df))
-    return statistic, np.where(np.isinf(df), special.chdtrc(count, statistic), pvalue)
+    # F = statistic/count · left/df, written so that df may be infinite.
+    f = statistic / count * (1 - (count - 1) / df)
+    return statistic, f_tail(f, count, left)
 
 
 def _mean_excess(h: Leverage, n: Array) -> Array:

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_npq._base.types import Array
+from polars_npq._inference.distributions import f_tail
 
 # An eigenvalue of a correlation matrix that is less than this is the rounding of 0.
 _SINGULAR = 1e-11
@@ -38,10 +39,7 @@ class FTest(NamedTuple):
 
     @property
     def pvalue(self) -> Array:
-        from scipy.special import chdtrc, fdtrc
-
-        f, df1, df2 = self
-        return np.where(np.isinf(df2), chdtrc(df1, df1 * f), fdtrc(df1, df2, f))
+        return f_tail(self.f, self.df1, self.df2)
 
 
 def pearson(theta: Array, s: Array, n: Array, spread: Array) -> Pearson:
