@@ -265,6 +265,8 @@ def test_wide_files_of_any_row_groups(tmp_path, monkeypatch, step, limit, bulky)
 def test_row_groups_are_counted_without_pyarrows_allocator(tmp_path):
     ROWS.write_parquet(tmp_path / "rows.parquet", row_group_size=120)
     scan = plain_scan(pl.scan_parquet(tmp_path / "rows.parquet"))
+    if not hasattr(pa.MemoryPool, "num_allocations"):
+        pytest.skip("this pyarrow does not count its allocations")
     before = pa.default_memory_pool().num_allocations()
     assert scan.row_groups() == [[120, 120]]
     assert pa.default_memory_pool().num_allocations() == before
