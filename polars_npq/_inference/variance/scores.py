@@ -363,3 +363,13 @@ class Among(Indicators):
 def _hstack_if_given(arrays: Sequence[Array | None]) -> Array | None:
     given = [array for array in arrays if array is not None]
     return np.hstack(given) if given else None
+
+
+def constant(domain: Domain | None) -> Scores:
+    """Return a score of 1, which serves only to describe the rows of a domain."""
+    # Of all estimands, a quantile needs the fewest sums of the weights.
+    return Values.of_terms([_ones], domain=domain, estimand="quantile")
+
+
+def _ones(batch: Batch) -> Array:
+    return np.ones(len(batch))

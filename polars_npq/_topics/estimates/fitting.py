@@ -20,9 +20,8 @@ from polars_npq._inference.score_errors import ScoreErrors
 from polars_npq._inference.standard_errors import StandardErrors
 from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._inference.variance.pools import GroupPairs
-from polars_npq._inference.variance.scores import Scores, Values
+from polars_npq._inference.variance.scores import Scores, constant
 from polars_npq._inference.variance.tallies import weight_fold
-from polars_npq._rows.rows import Batch
 from polars_npq._topics.estimates.balance.errors import BalancedErrors, BalancedTable
 from polars_npq._topics.estimates.statistics.data import Data
 from polars_npq._topics.estimates.statistics.estimators import (
@@ -252,9 +251,7 @@ class Fits:
                 scores[_ShareBelow(part)] = share
         for key in self._size_key.values():
             if isinstance(key, _RowsOf):
-                # Of all estimands, a quantile needs the fewest sums of the weights.
-                ones = Values.of_terms([_ones], domain=key.domain, estimand="quantile")
-                scores[key] = replace(ones, tilt=key.tilt)
+                scores[key] = replace(constant(key.domain), tilt=key.tilt)
         return scores
 
     def _as_seen_by(self, scores: Scores, y: Variate) -> Scores:
@@ -298,10 +295,6 @@ class Fits:
         """Describe each group's own rows that have any of the statistic's variables."""
         errors = self.table.errors(self._size_key[_rows_of(node)])
         return Size(errors.n[:, 0], errors.weight[:, 0], errors.n_effective[:, 0])
-
-
-def _ones(batch: Batch) -> Array:
-    return np.ones(len(batch))
 
 
 def _rows_of(node: Node) -> _RowsOf:

@@ -19,7 +19,7 @@ from polars_npq._inference.score_errors import ScoreErrors
 from polars_npq._inference.standard_errors import ROUNDING
 from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._inference.variance.pools import GroupPairs, Pools
-from polars_npq._inference.variance.scores import Among, Scores
+from polars_npq._inference.variance.scores import Among, Scores, constant
 from polars_npq._inference.variance.tallies import weight_fold
 from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.rows import Batch
@@ -28,7 +28,6 @@ from polars_npq._topics.estimates.balance.lines import Balanced
 from polars_npq._topics.estimates.equality.linearised import (
     Curve,
     Errors,
-    constant,
     linearised,
     table_of,
 )

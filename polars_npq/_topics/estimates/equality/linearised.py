@@ -19,7 +19,7 @@ from polars_npq._inference.score_errors import ScoreErrors
 from polars_npq._inference.standard_errors import StandardErrors
 from polars_npq._inference.variance.design import SurveyDesign
 from polars_npq._inference.variance.pools import GroupPairs
-from polars_npq._inference.variance.scores import Domain, Scores, Values
+from polars_npq._inference.variance.scores import Scores, Values, constant
 from polars_npq._rows.caveats import Caveats
 from polars_npq._rows.rows import Batch
 from polars_npq._topics.estimates.balance.errors import BalancedErrors, BalancedTable
@@ -192,16 +192,6 @@ def _by_delta_method(
         )
 
     return dict(zip(curves, run(together(map(of_curve, curves))), strict=True))
-
-
-def constant(domain: Domain | None) -> Scores:
-    """Return a score of 1, which serves only to describe the rows of a domain."""
-    # Of all estimands, a quantile needs the fewest sums of the weights.
-    return Values.of_terms([_ones], domain=domain, estimand="quantile")
-
-
-def _ones(batch: Batch) -> Array:
-    return np.ones(len(batch))
 
 
 def _r(
